@@ -1,0 +1,58 @@
+"""Buses, lines and generators of a balanced grid, in the units that users see.
+
+A whole feeder and an agent's area are both made of these rows. Powers are three-phase totals.
+"""
+
+from math import inf
+from typing import NamedTuple
+
+OBJECTIVES = ("cost", "loss", "voltage", "der")
+MAX_NAME_BYTES = 64  # bus names travel in every datagram
+
+
+class Bus(NamedTuple):
+    id: str
+    kv: float  # nominal, line to line
+    p_kw: float = 0.0  # constant-power load; positive is drawn from the grid
+    q_kvar: float = 0.0
+    shunt_kw: float = 0.0  # drawn at 1 p.u.; a load, not a loss
+    shunt_kvar: float = 0.0  # injected at 1 p.u.: a capacitor is positive
+    vm_min: float = 0.9  # p.u.; at a source's bus, vm_min == vm_max fixes the voltage and a range frees it
+    vm_max: float = 1.1
+    area: str = ""  # the user's name for the area that holds this bus, if any
+
+
+class Line(NamedTuple):
+    """MATPOWER's branch: `from_bus`, an ideal transformer, then a pi section up to `to_bus`."""
+
+    id: str
+    from_bus: str
+    to_bus: str
+    kv: float  # nominal voltage of `to_bus`, to which the ohms and siemens are referred
+    r_ohm: float
+    x_ohm: float
+    g_us: float = 0.0  # whole shunt conductance, half at each end; its power counts as loss
+    b_us: float = 0.0  # whole charging susceptance, half at each end
+    tap: float = 1.0  # off-nominal ratio: the p.u. voltage of `from_bus` is divided by it
+    shift_deg: float = 0.0  # positive makes `to_bus` lag
+    max_kva: float = inf  # limit on the series current, as the kVA that it carries at 1 p.u.
+
+
+class Generator(NamedTuple):
+    """Anything controllable. Positive power is injected, so a flexible load has negative P."""
+
+    id: str
+    bus: str
+    p_min_kw: float = 0.0
+    p_max_kw: float = 0.0
+    q_min_kvar: float = 0.0
+    q_max_kvar: float = 0.0
+    kva: float = inf  # radius of the inverter circle
+    cost_per_mw2h: float = 0.0  # cost per hour = cost_per_mw2h * MW^2 + cost_per_mwh * MW + cost_per_hour
+    cost_per_mwh: float = 0.0
+    cost_per_hour: float = 0.0
+    p_kw: float = 0.0  # the file's own set-points, for a plain power flow
+    q_kvar: float = 0.0
+    vm_pu: float | None = None  # the voltage that it holds in a plain power flow; every source has one
+    va_deg: float = 0.0  # a source's angle
+    source: bool = False  # the slack of its feeder; exactly one in each connected grid
