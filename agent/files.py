@@ -1,0 +1,88 @@
+"""The one place that decodes users' text files, and the one that writes files whole or not at all."""
+
+import codecs
+import contextlib
+import os
+from pathlib import Path
+
+from agent.errors import InputError
+
+MAX_FILE_BYTES = 128 * 2**20
+
+# UTF-32 comes first: its little-endian mark begins with UTF-16's.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8"),
+)
+
+
+def read_text(path: str | os.PathLike[str]) -> str:
+    """The file's text with plain newlines, from UTF-8, UTF-16, UTF-32 or, failing those, Windows-1252."""
+    if Path(path).is_dir():
+        raise InputError(f"{path}: this is a directory. Name a file in it.")
+    try:
+        with Path(path).open("rb") as file:
+            data = file.read(MAX_FILE_BYTES + 1)
+    except FileNotFoundError:
+        raise InputError(f"{path}: there is no such file. Check the path.") from None
+    except (OSError, ValueError) as error:
+        raise InputError(f"{path}: cannot be read: {_reason(error)}.") from None
+    if len(data) > MAX_FILE_BYTES:
+        raise InputError(f"{path}: the file is larger than the limit of {MAX_FILE_BYTES // 2**20} MiB.")
+
+    encoding = _encoding(data)
+    try:
+        text = data.decode(encoding or "utf-8")
+    except UnicodeDecodeError:
+        if encoding:
+            raise InputError(f"{path}: the {encoding.upper()} text is damaged. Save it again as UTF-8.") from None
+        # All syntax and numbers are ASCII, so a wrong code page can only misspell a name or a comment.
+        text = data.decode("cp1252", errors="replace")
+    if "\0" in text:
+        raise InputError(f"{path}: this is not a text file. Save it as plain UTF-8 text.")
+    # DOS tools end a file with Ctrl-Z.
+    return text.lstrip("\ufeff").removesuffix("\x1a").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def write_atomically(path: str | os.PathLike[str], data: str | bytes, mode: int = 0o644) -> None:
+    """Write beside `path` and rename, so that no reader sees half a file. The umask applies to `mode`."""
+    content = data.encode() if isinstance(data, str) else data
+    try:
+        if Path(path).exists() and not Path(path).is_file():
+            Path(path).write_bytes(content)  # a pipe or a device must not be replaced; a directory fails here
+            return
+        target = Path(os.path.realpath(path))  # through a symbolic link, not over it
+        scratch = target.with_name(f".{os.urandom(8).hex()}.tmp")
+        try:
+            with open(scratch, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
+                file.write(content)
+                file.flush()
+                os.fsync(file.fileno())
+            scratch.replace(target)
+        finally:
+            with contextlib.suppress(OSError):
+                scratch.unlink()
+    except FileNotFoundError:
+        raise InputError(f"{path}: cannot be written: its directory does not exist. Create it first.") from None
+    except (OSError, ValueError) as error:
+        raise InputError(f"{path}: cannot be written: {_reason(error)}.") from None
+
+
+def _encoding(data: bytes) -> str | None:
+    """What a byte-order mark says, or the zero bytes that ASCII leaves in UTF-16 without one."""
+    for mark, encoding in _MARKS:
+        if data.startswith(mark):
+            return encoding
+    even, odd = data[0:64:2], data[1:64:2]
+    if odd.count(0) > len(odd) / 2 and 0 not in even:
+        return "utf-16-le"
+    if even.count(0) > len(even) / 2 and 0 not in odd:
+        return "utf-16-be"
+    return None
+
+
+def _reason(error: Exception) -> str:
+    return str(getattr(error, "strerror", None) or error).lower()
