@@ -1,0 +1,44 @@
+"""The options `--source-voltage` and `--voltage-limits`, applied to a feeder."""
+
+from dataclasses import replace
+
+from agent.errors import InputError
+from sim_host.feeders.model import Feeder
+from sim_host.feeders.validate import LOWEST_VM, MOST_VM
+
+
+def with_overrides(
+    feeder: Feeder, source_voltage: float | None = None, voltage_limits: tuple[float, float] | None = None
+) -> Feeder:
+    """Fix every source at `source_voltage`, and give `voltage_limits` to all other buses. Both are in p.u."""
+    problems = []
+    if source_voltage is not None and not LOWEST_VM <= source_voltage <= MOST_VM:
+        problems.append(
+            f"--source-voltage must be from {LOWEST_VM:g} to {MOST_VM:g} per unit, such as 1.05, "
+            f"not {source_voltage:g}."
+        )
+    if voltage_limits is not None and not (
+        len(voltage_limits) == 2
+        and 0 <= voltage_limits[0] < voltage_limits[1]
+        and LOWEST_VM <= voltage_limits[1] <= MOST_VM
+    ):
+        problems.append(
+            f"--voltage-limits must be a lower and a higher voltage, at most {MOST_VM:g} per unit, such as 0.9,1.1, "
+            f"not {','.join(f'{limit:g}' for limit in voltage_limits)}."
+        )
+    if problems:
+        raise InputError(*problems)
+
+    fed = {generator.bus for generator in feeder.generators if generator.source}
+    buses, generators = feeder.buses, feeder.generators
+    if source_voltage is not None:
+        fixed = float(source_voltage)
+        buses = tuple(bus._replace(vm_min=fixed, vm_max=fixed) if bus.id in fed else bus for bus in buses)
+        # Other units that hold the voltage of a source's bus must not contradict it.
+        generators = tuple(
+            unit._replace(vm_pu=fixed) if unit.bus in fed and unit.vm_pu is not None else unit for unit in generators
+        )
+    if voltage_limits is not None:
+        low, high = map(float, voltage_limits)
+        buses = tuple(bus if bus.id in fed else bus._replace(vm_min=low, vm_max=high) for bus in buses)
+    return replace(feeder, buses=buses, generators=generators)

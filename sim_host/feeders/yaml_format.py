@@ -1,0 +1,70 @@
+"""Our own feeder format, described in docs/feeders.md: its reader, with overlays, and its writer."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+
+from agent.document import Document, Section, dump
+from agent.errors import InputError
+from agent.grid_schema import grid_document, read_grid
+from sim_host.feeders.model import Feeder
+from sim_host.feeders.validate import concave_cost
+
+FORMAT = 1
+
+
+def read_yaml(path: Path, load_base: Callable[[str], Feeder]) -> Feeder:
+    """The feeder, not yet validated. `load_base` loads what the `base` key names."""
+    document = Document.load(path, kind="feeder", formats=(FORMAT,))
+    root = document.root
+    base = _base(document, load_base)
+    buses, lines, generators = read_grid(root, (base.buses, base.lines, base.generators))
+    feeder = Feeder(
+        name=root.text("name", path.stem),
+        buses=buses,
+        lines=lines,
+        generators=generators,
+        origin=str(path),
+        credit=root.text("credit", base.credit),
+        # A concave cost may have been mended here; validation finds it again if not.
+        cost_problem=root.text("cost_problem", _stated_cost_problem(base)),
+    )
+    document.finish()
+    return feeder
+
+
+def to_yaml(feeder: Feeder) -> str:
+    """A file that stands alone and reads back as the same feeder, apart from its `origin`."""
+    head = {
+        "format": FORMAT,
+        "name": feeder.name,
+        "credit": feeder.credit or None,
+        "cost_problem": _stated_cost_problem(feeder) or None,
+    }
+    return dump(head | grid_document(feeder.buses, feeder.lines, feeder.generators))
+
+
+def _base(document: Document, load_base: Callable[[str], Feeder]) -> Feeder:
+    root = document.root
+    if "base" not in root:
+        if "load_scale" in root:
+            root.problem("'load_scale' scales the loads of a base. Add 'base', or remove it.", "load_scale")
+        return Feeder("", (), (), ())
+    name = root.text("base")
+    if not name:
+        raise InputError(f"{root.place('base')}: 'base' must name one file or case, such as `base: case141`.")
+    try:
+        return _scaled(load_base(name), root)
+    except InputError as error:
+        raise InputError(f"{root.place('base')}: the base {name!r} cannot be used:", *error.problems) from None
+
+
+def _scaled(base: Feeder, root: Section) -> Feeder:
+    scale = root.number("load_scale", 1.0, minimum=0.0)
+    buses = tuple(bus._replace(p_kw=bus.p_kw * scale, q_kvar=bus.q_kvar * scale) for bus in base.buses)
+    return replace(base, buses=buses)
+
+
+def _stated_cost_problem(feeder: Feeder) -> str:
+    """The problem, unless it can be told from the figures themselves."""
+    return "" if feeder.cost_problem == concave_cost(feeder) else feeder.cost_problem
