@@ -82,12 +82,12 @@ def _unmodelled_limits(gen: Table, branch: Table) -> list[str]:
     sloped = (gen["PC1"] != gen["PC2"]) & ((gen["QC1MAX"] != gen["QC2MAX"]) | (gen["QC1MIN"] != gen["QC2MIN"]))
     tied = (gen["PMIN"] < 0) & (gen["PMAX"] == 0) & ((gen["QMIN"] == 0) != (gen["QMAX"] == 0))
     kinds = [
-        ("branch", branch["row"][angle_limited], "limits on the angle difference", "mpc.branch(:, 12:13) = 0;"),
-        ("gen", gen["row"][sloped], "sloped capability curves (PC1 to QC2MAX)", "mpc.gen(:, 11:16) = 0;"),
-        ("gen", gen["row"][tied], "dispatchable loads of constant power factor", "mpc.gen(ROW, 4:5) = 0;"),
+        ("branch", branch["row"][angle_limited], "limits on the angle difference", "mpc.branch(:, 12:13) = 0"),
+        ("gen", gen["row"][sloped], "sloped capability curves (PC1 to QC2MAX)", "mpc.gen(:, 11:16) = 0"),
+        ("gen", gen["row"][tied], "dispatchable loads of constant power factor", "mpc.gen(ROW, 4:5) = 0"),
     ]
     return [
-        f"mpc.{name} row {_some(_ids(rows))}: {what} are not modelled. To do without, end the file with {mend[:-1]}"
+        f"mpc.{name} row {_some(_ids(rows))}: {what} are not modelled. To do without, end the file with '{mend};'"
         for name, rows, what, mend in kinds
         if rows.size
     ]
@@ -177,7 +177,8 @@ def _quadratic(gencost: Matrix, row: int) -> Cost:
         raise ValueError(f"{place} is piecewise linear, which is not modelled. Give a quadratic cost (model 2)")
     if len(cells) < 4 or cells[0] != 2 or cells[3] not in range(len(cells) - 3):
         raise ValueError(f"{place} is malformed. Write 2, two start and stop costs, a count n, then n coefficients")
-    *higher, square, linear, constant = [*_FREE, *cells[4 : 4 + int(cells[3])]]
+    coefficients: list[float] = [*_FREE, *cells[4 : 4 + int(cells[3])]]
+    *higher, square, linear, constant = coefficients
     if any(higher):
         raise ValueError(f"{place} is cubic or higher, which is not modelled. Give a quadratic cost")
     if not np.isfinite([square, linear, constant]).all():

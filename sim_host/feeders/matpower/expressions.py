@@ -7,6 +7,7 @@ from itertools import groupby
 import numpy as np
 
 from sim_host.feeders.matpower import values
+from sim_host.feeders.matpower.names import INDEX_FUNCTIONS
 from sim_host.feeders.matpower.scanner import NAME, Scanner
 from sim_host.feeders.matpower.values import Index, Matrix, Refused, Value, floats, matrix, scalar
 
@@ -149,8 +150,10 @@ class Evaluator(Scanner):
             self.expect(")")
             self.charge(sum(matrix(argument).size for argument in arguments))
             return self.spend(values.call(name, arguments))
-        if name.isupper():
-            raise Refused(f"'{name}' is not defined. If it names a column, put define_constants; before this line")
+        if name.startswith("CT_"):
+            raise Refused(f"'{name}' belongs to a table of changes, which is not supported. Give the case file itself")
+        if any(name in columns for columns in INDEX_FUNCTIONS.values()):
+            raise Refused(f"'{name}' is not defined. Put define_constants; before this line")
         raise Refused(
             f"'{name}' is neither a variable that is set nor a supported function. "
             "Correct it, or run the case in MATPOWER and save the result with savecase"
@@ -253,6 +256,7 @@ class Evaluator(Scanner):
                 raise self.error(f"this row has {width} numbers where others have {usual}. Make them equal", start)
         blocks: list[Matrix] = []
         for plain, run in groupby((row for _, row in rows), key=lambda row: isinstance(row, list)):
-            blocks += [np.array(list(run))] if plain else map(np.asarray, run)
+            alike = list(run)
+            blocks += [np.array(alike)] if plain else map(np.asarray, alike)
         values.check_size(sum(map(len, blocks)), usual)
         return self.spend(np.vstack(blocks))

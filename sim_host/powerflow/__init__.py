@@ -1,0 +1,185 @@
+"""An AC power flow for radial and meshed grids. It shares no arithmetic with the agents, so it can judge them."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+from scipy.sparse.csgraph import connected_components
+
+from agent.errors import InputError
+from sim_host.feeders.model import Feeder
+from sim_host.powerflow.network import Array, Network, column, graph
+from sim_host.powerflow.newton import Newton, State
+from sim_host.powerflow.start import starts
+from sim_host.powerflow.stiff import ShortCircuit
+
+__all__ = ["Flow", "power_flow"]
+
+
+@dataclass(frozen=True, eq=False)
+class Flow:
+    """Arrays follow the feeder's order. Unless it converged, the numbers are the nearest miss, or NaN."""
+
+    converged: bool
+    message: str  # why it did not converge
+    iterations: int
+    vm_pu: NDArray[np.float64]
+    va_deg: NDArray[np.float64]
+    generation: NDArray[np.complex128]  # kW + j kvar of every generator, sources included
+    line_kva: NDArray[np.float64]  # series current as kVA at 1 p.u., like Line.max_kva
+    loss_kw: float  # in the lines, with their shunt conductance; bus shunts are loads
+    source_kw: float
+    source_kvar: float
+
+
+class _NoSolution(Exception):
+    """The set-points cannot be met, as is plain before any iteration."""
+
+
+def power_flow(
+    feeder: Feeder,
+    setpoints: Mapping[str, complex] | None = None,
+    source_vm: Mapping[str, float] | None = None,
+    start: ArrayLike | None = None,
+) -> Flow:
+    """Solve for the voltages, to about 1e-10 p.u.
+
+    Without `setpoints`, generators inject their own `p_kw` and `q_kvar`, and those with a `vm_pu` hold it whatever
+    vars that takes. With them (kW + j kvar by generator id; any left out keep their own), only the sources hold a
+    voltage. `source_vm` sets that voltage by the source's bus id. `start` gives magnitudes to try first.
+    """
+    generators = feeder.generators
+    given, source_vm = setpoints or {}, source_vm or {}
+    _known(given, {generator.id for generator in generators}, "generator")
+    _known(source_vm, {generator.bus for generator in generators if generator.source}, "source at bus")
+    power = np.array([given.get(g.id, complex(g.p_kw, g.q_kvar)) for g in generators], dtype=complex)
+    targets = {k: g.vm_pu for k, g in enumerate(generators) if setpoints is None and g.vm_pu is not None}
+    targets |= {
+        k: source_vm.get(g.bus, 1.0 if g.vm_pu is None else g.vm_pu) for k, g in enumerate(generators) if g.source
+    }
+    with np.errstate(all="ignore"):  # a diverging iteration ends as a message, not as warnings
+        try:
+            _check_numbers(feeder, power, targets)
+            network = Network(feeder, power)
+            held_vm, holders = _held_voltages(feeder, network, targets)
+            newton = Newton(network, ~np.isnan(held_vm))
+        except _NoSolution as problem:
+            return _failure(feeder, str(problem))
+        except ShortCircuit as short:
+            return _failure(
+                feeder,
+                f"Line {feeder.lines[short.line].id} closes a loop that has no impedance and whose taps or phase "
+                "shifts do not cancel. Give the transformers an impedance.",
+            )
+        source_va = np.radians(column(generators, "va_deg")[network.is_source])
+        attempts = []
+        for voltage in starts(network, held_vm, source_va, _usable(start, network.size)):
+            attempts.append(newton.solve(voltage))
+            if attempts[-1].converged:
+                break
+        state = min(attempts, key=lambda state: (not state.converged, state.mismatch.max(initial=0)))
+        generation = _generation(feeder, network, state, power, holders)
+        return _flow(feeder, network, state, generation, newton.iterations)
+
+
+def _known(given: Mapping[str, object], names: set[str], kind: str) -> None:
+    if unknown := [name for name in given if name not in names]:
+        raise InputError(*(f"The feeder has no {kind} {name!r}. Correct its name or leave it out." for name in unknown))
+
+
+def _usable(start: ArrayLike | None, size: int) -> Array | None:
+    if start is None:
+        return None
+    vm = np.asarray(start, dtype=float)
+    if vm.shape != (size,):
+        raise InputError(f"The start has {vm.size} voltages for {size} buses. Give one for each bus.")
+    return vm if (np.isfinite(vm) & (vm > 0)).all() else None
+
+
+def _check_numbers(feeder: Feeder, power: Array, targets: dict[int, float]) -> None:
+    for k, generator in enumerate(feeder.generators):
+        if not (generator.source or np.isfinite(power[k])):
+            raise _NoSolution(f"The set-point of generator {generator.id} at bus {generator.bus} is not finite.")
+        if not 0 < targets.get(k, 1.0) < np.inf:
+            raise _NoSolution(f"Generator {generator.id} cannot hold bus {generator.bus} at {targets[k]:g} p.u.")
+
+
+def _held_voltages(feeder: Feeder, network: Network, targets: dict[int, float]) -> tuple[Array, Array]:
+    """The magnitude held at each bus (NaN if none), and the generators that hold them.
+
+    Buses joined without impedance have one voltage between them, so only one of them holds it: the source's, or
+    else the last generator's. Where generators on one bus disagree the last wins too, as in MATPOWER.
+    """
+    solid = network.z == 0
+    node = connected_components(graph(network.size, network.start[solid], network.end[solid]), directed=False)[1]
+    leader = {node[network.generator_bus[k]]: k for k in sorted(targets, key=lambda k: network.is_source[k])}
+    held_vm = np.full(network.size, np.nan)
+    tapped = set(node[network.end[solid & ~np.isclose(abs(network.ratio), 1, rtol=0, atol=1e-12)]])
+    holders = []
+    for k, vm in targets.items():
+        bus = network.generator_bus[k]
+        lead = leader[node[bus]]
+        if network.generator_bus[lead] == bus:
+            held_vm[bus] = targets[lead]
+            if k == lead or not network.is_source[lead]:
+                holders.append(k)
+        elif abs(vm - targets[lead]) > 1e-9 or node[bus] in tapped:
+            raise _NoSolution(
+                f"Buses {feeder.generators[k].bus} and {feeder.generators[lead].bus} are joined without impedance, so "
+                f"they cannot each hold a voltage ({vm:g} and {targets[lead]:g} p.u.). Let only one of them hold it."
+            )
+    return held_vm, np.array(holders, dtype=np.intp)
+
+
+def _generation(feeder: Feeder, network: Network, state: State, power: Array, holders: Array) -> Array:
+    """Generators that hold one bus each go the same fraction along their var ranges, or share equally if they can't."""
+    needed = state.shortfall * network.base_kva
+    generation = np.where(network.is_source, needed[network.generator_bus], power)
+    holders = holders[~network.is_source[holders]]
+    bus = network.generator_bus[holders]
+
+    def at_bus(amounts: Array) -> Array:
+        return np.bincount(bus, amounts, network.size)[bus]
+
+    low = column(feeder.generators, "q_min_kvar")[holders]
+    width = column(feeder.generators, "q_max_kvar")[holders] - low
+    kvar = needed.imag[bus] + at_bus(power.imag[holders])
+    count = at_bus(np.ones(len(holders)))
+    by_range = (count > 1) & np.isfinite(at_bus(width)) & (at_bus(width) > 0)
+    generation.imag[holders] = np.where(by_range, low + (kvar - at_bus(low)) * width / at_bus(width), kvar / count)
+    return generation
+
+
+def _flow(feeder: Feeder, network: Network, state: State, generation: Array, iterations: int) -> Flow:
+    vm = abs(state.voltage)
+    line_base = network.base_kva[network.end]
+    loss = (network.z.real * abs(state.current) ** 2 * line_base).sum() + (network.line_shunt_kw * vm**2).sum()
+    supplied = generation[network.is_source].sum()
+    message = ""
+    if not state.converged:
+        worst, lowest = np.argmax(state.mismatch), np.argmin(vm)
+        message = (
+            f"The power flow found no solution. At its nearest, bus {feeder.buses[worst].id} was "
+            f"{state.mismatch[worst] * network.base_kva[worst]:.4g} kVA out of balance, and the lowest voltage was "
+            f"{vm[lowest]:.3f} p.u. at bus {feeder.buses[lowest].id}. The grid may be unable to carry this power: "
+            "check the units of its loads and impedances."
+        )
+    return Flow(
+        converged=state.converged,
+        message=message,
+        iterations=iterations,
+        vm_pu=vm,
+        va_deg=np.degrees(np.angle(state.voltage)),
+        generation=generation,
+        line_kva=abs(state.current) * line_base,
+        loss_kw=float(loss),
+        source_kw=float(supplied.real),
+        source_kvar=float(supplied.imag),
+    )
+
+
+def _failure(feeder: Feeder, message: str) -> Flow:
+    vm, va, line_kva = (np.full(len(rows), np.nan) for rows in (feeder.buses, feeder.buses, feeder.lines))
+    generation = np.full(len(feeder.generators), np.nan, dtype=complex)
+    return Flow(False, message, 0, vm, va, generation, line_kva, np.nan, np.nan, np.nan)

@@ -1,0 +1,107 @@
+"""Newton's method on the power balance of every bus, in polar voltages."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from sim_host.powerflow.network import Array, Network
+from sim_host.powerflow.stiff import stiff_equations
+
+TOLERANCE = 1e-11  # on the last step, in p.u. and radians; a mismatch would say little across a large impedance
+MOST_ITERATIONS = 40
+_LONGEST_STEP = 0.5  # as a fraction of a magnitude, or in radians
+_REUSE = 0.1  # a factorised Jacobian is kept while each step is below this fraction of the one before
+
+
+class State(NamedTuple):
+    voltage: Array
+    current: Array  # through each line's series impedance
+    shortfall: Array  # power that each bus needs beyond its set-points; at a solution, only held buses need any
+    mismatch: Array  # the size of the part of it that no generator will supply
+    converged: bool = False
+
+
+class Newton:
+    """The unknowns are angles, relative changes of magnitude, and the currents of the stiff lines."""
+
+    def __init__(self, network: Network, held: Array) -> None:
+        self.network = network
+        self.iterations = 0
+        self._on_voltage, self._on_current = stiff_equations(network)
+        self._gather = network.drop.conj().T.tocsr()
+        self._admittance = self._gather @ sparse.diags(network.y, shape=(len(network.y),) * 2) @ network.drop
+        self._admittance += sparse.diags(network.shunt)
+        self._free_angle = np.ones(network.size, dtype=bool)
+        self._free_angle[network.sources] = False
+        self._free_magnitude = ~held
+        # Equations and unknowns pair up: P with the angle, Q with the magnitude, a stiff line with its current.
+        stiff = np.ones(network.stiff.sum(), dtype=bool)
+        self._kept = np.flatnonzero(np.concatenate([self._free_angle, stiff, ~held, stiff]))
+
+    def solve(self, voltage: Array) -> State:
+        """The solution, or else the nearest that the iteration came to one."""
+        size, stiff = self.network.size, self.network.stiff
+        state = best = self._state(voltage, np.zeros(stiff.sum(), dtype=complex))
+        if not self._kept.size:
+            return state._replace(converged=True)
+        factors, last = None, np.inf
+        for iteration in range(MOST_ITERATIONS):
+            self.iterations += 1
+            current = state.current[stiff]
+            error = np.concatenate([state.shortfall, self._on_voltage @ state.voltage + self._on_current @ current])
+            length = np.inf
+            if factors is not None and last < _REUSE:
+                step, length = self._step(factors, error, current)
+            if not length < max(_REUSE * last, TOLERANCE):
+                try:
+                    factors = splu(self._jacobian(state), diag_pivot_thresh=0.1, panel_size=2, relax=1)
+                except RuntimeError:  # singular
+                    break
+                step, length = self._step(factors, error, current)
+            if not np.isfinite(length):
+                break
+            step *= _LONGEST_STEP / abs(step[:size]).max(initial=_LONGEST_STEP)
+            voltage = state.voltage * (1 + step[:size].imag) * np.exp(1j * step[:size].real)
+            state, last = self._state(voltage, current + step[size:]), length
+            if length < TOLERANCE and state.mismatch.max() < 1e-8 * abs(state.current).max(initial=1):
+                return state._replace(converged=True)
+            if iteration == 0 or np.linalg.norm(state.mismatch) < np.linalg.norm(best.mismatch):
+                best = state
+        return best
+
+    def _state(self, voltage: Array, stiff_current: Array) -> State:
+        network = self.network
+        current = network.y * (network.drop @ voltage)  # line by line: the admittance matrix would lose digits
+        current[network.stiff] = stiff_current
+        shortfall = voltage * (self._gather @ current + network.shunt * voltage).conj() - network.injection
+        mismatch = np.hypot(shortfall.real * self._free_angle, shortfall.imag * self._free_magnitude)
+        return State(voltage, current, shortfall, mismatch)
+
+    def _step(self, factors: Any, error: Array, current: Array) -> tuple[Array, float]:
+        """The step (angle + j magnitude for each bus, then currents) and its length."""
+        parts = np.zeros(2 * len(error))
+        parts[self._kept] = factors.solve(-np.concatenate([error.real, error.imag])[self._kept])
+        step = parts[: len(error)] + 1j * parts[len(error) :]
+        size = self.network.size
+        # Currents carry the rounding of the voltages times the admittances nearby, so they count for less.
+        of_currents = abs(step[size:]).max(initial=0) / (100 * abs(current).max(initial=1))
+        return step, float(np.maximum(abs(step[:size]).max(), of_currents))
+
+    def _jacobian(self, state: State) -> Any:
+        voltage = sparse.diags(state.voltage)
+        own = sparse.diags(state.shortfall + self.network.injection)
+        others = voltage @ (self._admittance @ voltage).conj()
+        by_current = voltage @ self._gather[:, self.network.stiff].conj()
+        by_voltage = self._on_voltage @ voltage
+        slopes = sparse.bmat(
+            [
+                [1j * (own - others), by_current, own + others, -1j * by_current],
+                [1j * by_voltage, self._on_current, by_voltage, 1j * self._on_current],
+            ],
+            format="csr",
+        )
+        jacobian = sparse.vstack([slopes.real, slopes.imag], format="csr")[self._kept].tocsc()[:, self._kept]
+        jacobian.eliminate_zeros()
+        return jacobian
