@@ -175,7 +175,8 @@ class _Reader:
         old = self.generators.get(name)
         if self.register("generator", name, row) and old and old.source != blank.source:
             row.problem(f"the base has {name!r} under '{'sources' if old.source else 'generators'}'. Move it there.")
-        values = _stated(row, _GENERATOR_NUMBERS) | {key: row.limit(key) for key in _GENERATOR_LIMITS if key in row}
+        values = _stated(row, _GENERATOR_NUMBERS)
+        values |= {key: row.limit(key) for key in _GENERATOR_LIMITS if key in row}
         return (old or blank)._replace(id=name, bus=row.text("bus", old.bus if old else REQUIRED), **values)
 
     def register(self, kind: str, name: str, row: Section) -> bool:

@@ -112,12 +112,13 @@ def _line(event: Any) -> int:
 def _syntax_message(error: yaml.MarkedYAMLError, text: str, origin: str) -> str:
     line = error.problem_mark.line if error.problem_mark else 0
     start = error.context_mark.line if error.context_mark else line
-    lines = text.split("\n")
-    written = "".join(lines[line : line + 1])
+    written = "".join(text.split("\n")[max(line - 1, 0) : line + 1])  # the parser often notices a line late
     if "\t" in written:
         mend = "Use spaces, not tabs."
     elif "\xa0" in written:
         mend = "Replace the no-break spaces with ordinary ones."
+    elif "```" in written:
+        mend = "Remove the Markdown fence (```)."
     else:
         mend = "Check the indentation and the brackets, and quote text that holds any of : , [ ] { } #"
     context = f" ({error.context} that starts on line {start + 1})" if start != line else ""

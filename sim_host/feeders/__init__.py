@@ -50,7 +50,7 @@ def _read(path: Path, overlays: tuple[str, ...]) -> Feeder:
         feeder = getattr(importlib.import_module(module), function)(path)
     else:
         raise InputError(
-            f"{path}: this is neither a case name nor a feeder file.{did_you_mean(str(path), BUILTIN_NAMES)} "
+            f"{path}: this is neither a case name nor a feeder file.{did_you_mean(path.name, BUILTIN_NAMES)} "
             f"Give a file ending in {', '.join((*_YAML_SUFFIXES, *_READERS))}, or one of {', '.join(BUILTIN_NAMES)}."
         )
     return validate(feeder)

@@ -4,11 +4,12 @@ from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from math import hypot, inf, isclose
+from unicodedata import category
 
 from agent.errors import InputError
 from agent.grid import MAX_NAME_BYTES, Bus, Generator, Line
 from sim_host.feeders.model import Feeder
-from sim_host.feeders.topology import islands
+from sim_host.feeders.topology import find_loop, islands
 
 MAX_BUSES = 500_000
 MAX_LINES = 1_000_000
@@ -71,12 +72,16 @@ def _row_problems(feeder: Feeder) -> Iterator[str]:
     yield from _name_problems("area", list(dict.fromkeys(bus.area for bus in feeder.buses if bus.area)), MAX_NAME_BYTES)
     yield from _name_problems("line", [line.id for line in feeder.lines], MAX_LABEL_BYTES)
     yield from _name_problems("generator", [generator.id for generator in feeder.generators], MAX_LABEL_BYTES)
-    if not feeder.name.isprintable():
+    if any(category(character) in ("Cc", "Cs") for character in feeder.name):
         yield f"the name {feeder.name[:80]!r} holds a control character. Rename the feeder."
     for bus in feeder.buses:
         yield from (f"bus {bus.id!r}: {problem}" for problem in _bus_problems(bus))
     for line in feeder.lines:
         yield from (f"line {line.id!r}: {problem}" for problem in _line_problems(line, buses))
+    # Reduced models of meshed grids do hold negative resistances; in a radial feeder one is a slip.
+    negative = [line for line in feeder.lines if line.r_ohm < 0]
+    if negative and find_loop(feeder) is None:
+        yield from (f"line {line.id!r}: r_ohm is negative ({line.r_ohm:g}). Correct its sign." for line in negative)
     for unit in feeder.generators:
         kind = "source" if unit.source else "generator"
         yield from (f"{kind} {unit.id!r}: {problem}" for problem in _generator_problems(unit, buses))

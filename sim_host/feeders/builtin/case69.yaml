@@ -1,0 +1,147 @@
+format: 1
+name: case69
+credit: "Lines and loads of MATPOWER's case69 (matpower.org), from M. E. Baran and F. F. Wu, Optimal capacitor placement on radial distribution systems, IEEE Transactions on Power Delivery 4(1), 1989, doi:10.1109/61.19265. The source's voltage and cost follow Cheng and Chow."
+kv: 12.66
+vm_min: 0.9
+vm_max: 1.1
+sources:
+  - {id: gen1, bus: 1, cost_per_mw2h: 0.04, cost_per_mwh: 20, vm_pu: 1.1}
+buses:
+  - {id: 1}
+  - {id: 2}
+  - {id: 3}
+  - {id: 4}
+  - {id: 5}
+  - {id: 6, p_kw: 2.6, q_kvar: 2.2}
+  - {id: 7, p_kw: 40.4, q_kvar: 30}
+  - {id: 8, p_kw: 75, q_kvar: 54}
+  - {id: 9, p_kw: 30, q_kvar: 22}
+  - {id: 10, p_kw: 28, q_kvar: 19}
+  - {id: 11, p_kw: 145, q_kvar: 104}
+  - {id: 12, p_kw: 145, q_kvar: 104}
+  - {id: 13, p_kw: 8, q_kvar: 5.5}
+  - {id: 14, p_kw: 8, q_kvar: 5.5}
+  - {id: 15}
+  - {id: 16, p_kw: 45.5, q_kvar: 30}
+  - {id: 17, p_kw: 60, q_kvar: 35}
+  - {id: 18, p_kw: 60, q_kvar: 35}
+  - {id: 19}
+  - {id: 20, p_kw: 1, q_kvar: 0.6}
+  - {id: 21, p_kw: 114, q_kvar: 81}
+  - {id: 22, p_kw: 5.3, q_kvar: 3.5}
+  - {id: 23}
+  - {id: 24, p_kw: 28, q_kvar: 20}
+  - {id: 25}
+  - {id: 26, p_kw: 14, q_kvar: 10}
+  - {id: 27, p_kw: 14, q_kvar: 10}
+  - {id: 28, p_kw: 26, q_kvar: 18.6}
+  - {id: 29, p_kw: 26, q_kvar: 18.6}
+  - {id: 30}
+  - {id: 31}
+  - {id: 32}
+  - {id: 33, p_kw: 14, q_kvar: 10}
+  - {id: 34, p_kw: 19.5, q_kvar: 14}
+  - {id: 35, p_kw: 6, q_kvar: 4}
+  - {id: 36, p_kw: 26, q_kvar: 18.6}
+  - {id: 37, p_kw: 26, q_kvar: 18.6}
+  - {id: 38}
+  - {id: 39, p_kw: 24, q_kvar: 17}
+  - {id: 40, p_kw: 24, q_kvar: 17}
+  - {id: 41, p_kw: 1.2, q_kvar: 1}
+  - {id: 42}
+  - {id: 43, p_kw: 6, q_kvar: 4.3}
+  - {id: 44}
+  - {id: 45, p_kw: 39.2, q_kvar: 26.3}
+  - {id: 46, p_kw: 39.2, q_kvar: 26.3}
+  - {id: 47}
+  - {id: 48, p_kw: 79, q_kvar: 56.4}
+  - {id: 49, p_kw: 384.7, q_kvar: 274.5}
+  - {id: 50, p_kw: 384.7, q_kvar: 274.5}
+  - {id: 51, p_kw: 40.5, q_kvar: 28.3}
+  - {id: 52, p_kw: 3.6, q_kvar: 2.7}
+  - {id: 53, p_kw: 4.3, q_kvar: 3.5}
+  - {id: 54, p_kw: 26.4, q_kvar: 19}
+  - {id: 55, p_kw: 24, q_kvar: 17.2}
+  - {id: 56}
+  - {id: 57}
+  - {id: 58}
+  - {id: 59, p_kw: 100, q_kvar: 72}
+  - {id: 60}
+  - {id: 61, p_kw: 1244, q_kvar: 888}
+  - {id: 62, p_kw: 32, q_kvar: 23}
+  - {id: 63}
+  - {id: 64, p_kw: 227, q_kvar: 162}
+  - {id: 65, p_kw: 59, q_kvar: 42}
+  - {id: 66, p_kw: 18, q_kvar: 13}
+  - {id: 67, p_kw: 18, q_kvar: 13}
+  - {id: 68, p_kw: 28, q_kvar: 20}
+  - {id: 69, p_kw: 28, q_kvar: 20}
+lines:
+  - {id: 1-2, from: 1, to: 2, r_ohm: 0.0005, x_ohm: 0.0012}
+  - {id: 2-3, from: 2, to: 3, r_ohm: 0.0005, x_ohm: 0.0012}
+  - {id: 3-4, from: 3, to: 4, r_ohm: 0.0015, x_ohm: 0.0036}
+  - {id: 4-5, from: 4, to: 5, r_ohm: 0.0251, x_ohm: 0.0294}
+  - {id: 5-6, from: 5, to: 6, r_ohm: 0.366, x_ohm: 0.1864}
+  - {id: 6-7, from: 6, to: 7, r_ohm: 0.381, x_ohm: 0.1941}
+  - {id: 7-8, from: 7, to: 8, r_ohm: 0.0922, x_ohm: 0.047}
+  - {id: 8-9, from: 8, to: 9, r_ohm: 0.0493, x_ohm: 0.0251}
+  - {id: 9-10, from: 9, to: 10, r_ohm: 0.819, x_ohm: 0.2707}
+  - {id: 10-11, from: 10, to: 11, r_ohm: 0.1872, x_ohm: 0.0619}
+  - {id: 11-12, from: 11, to: 12, r_ohm: 0.7114, x_ohm: 0.2351}
+  - {id: 12-13, from: 12, to: 13, r_ohm: 1.03, x_ohm: 0.34}
+  - {id: 13-14, from: 13, to: 14, r_ohm: 1.044, x_ohm: 0.34}
+  - {id: 14-15, from: 14, to: 15, r_ohm: 1.058, x_ohm: 0.3496}
+  - {id: 15-16, from: 15, to: 16, r_ohm: 0.1966, x_ohm: 0.065}
+  - {id: 16-17, from: 16, to: 17, r_ohm: 0.3744, x_ohm: 0.1238}
+  - {id: 17-18, from: 17, to: 18, r_ohm: 0.0047, x_ohm: 0.0016}
+  - {id: 18-19, from: 18, to: 19, r_ohm: 0.3276, x_ohm: 0.1083}
+  - {id: 19-20, from: 19, to: 20, r_ohm: 0.2106, x_ohm: 0.069}
+  - {id: 20-21, from: 20, to: 21, r_ohm: 0.3416, x_ohm: 0.1129}
+  - {id: 21-22, from: 21, to: 22, r_ohm: 0.014, x_ohm: 0.0046}
+  - {id: 22-23, from: 22, to: 23, r_ohm: 0.1591, x_ohm: 0.0526}
+  - {id: 23-24, from: 23, to: 24, r_ohm: 0.3463, x_ohm: 0.1145}
+  - {id: 24-25, from: 24, to: 25, r_ohm: 0.7488, x_ohm: 0.2475}
+  - {id: 25-26, from: 25, to: 26, r_ohm: 0.3089, x_ohm: 0.1021}
+  - {id: 26-27, from: 26, to: 27, r_ohm: 0.1732, x_ohm: 0.0572}
+  - {id: 3-28, from: 3, to: 28, r_ohm: 0.0044, x_ohm: 0.0108}
+  - {id: 28-29, from: 28, to: 29, r_ohm: 0.064, x_ohm: 0.1565}
+  - {id: 29-30, from: 29, to: 30, r_ohm: 0.3978, x_ohm: 0.1315}
+  - {id: 30-31, from: 30, to: 31, r_ohm: 0.0702, x_ohm: 0.0232}
+  - {id: 31-32, from: 31, to: 32, r_ohm: 0.351, x_ohm: 0.116}
+  - {id: 32-33, from: 32, to: 33, r_ohm: 0.839, x_ohm: 0.2816}
+  - {id: 33-34, from: 33, to: 34, r_ohm: 1.708, x_ohm: 0.5646}
+  - {id: 34-35, from: 34, to: 35, r_ohm: 1.474, x_ohm: 0.4873}
+  - {id: 3-36, from: 3, to: 36, r_ohm: 0.0044, x_ohm: 0.0108}
+  - {id: 36-37, from: 36, to: 37, r_ohm: 0.064, x_ohm: 0.1565}
+  - {id: 37-38, from: 37, to: 38, r_ohm: 0.1053, x_ohm: 0.123}
+  - {id: 38-39, from: 38, to: 39, r_ohm: 0.0304, x_ohm: 0.0355}
+  - {id: 39-40, from: 39, to: 40, r_ohm: 0.0018, x_ohm: 0.0021}
+  - {id: 40-41, from: 40, to: 41, r_ohm: 0.7283, x_ohm: 0.8509}
+  - {id: 41-42, from: 41, to: 42, r_ohm: 0.31, x_ohm: 0.3623}
+  - {id: 42-43, from: 42, to: 43, r_ohm: 0.041, x_ohm: 0.0478}
+  - {id: 43-44, from: 43, to: 44, r_ohm: 0.0092, x_ohm: 0.0116}
+  - {id: 44-45, from: 44, to: 45, r_ohm: 0.1089, x_ohm: 0.1373}
+  - {id: 45-46, from: 45, to: 46, r_ohm: 0.0009, x_ohm: 0.0012}
+  - {id: 4-47, from: 4, to: 47, r_ohm: 0.0034, x_ohm: 0.0084}
+  - {id: 47-48, from: 47, to: 48, r_ohm: 0.0851, x_ohm: 0.2083}
+  - {id: 48-49, from: 48, to: 49, r_ohm: 0.2898, x_ohm: 0.7091}
+  - {id: 49-50, from: 49, to: 50, r_ohm: 0.0822, x_ohm: 0.2011}
+  - {id: 8-51, from: 8, to: 51, r_ohm: 0.0928, x_ohm: 0.0473}
+  - {id: 51-52, from: 51, to: 52, r_ohm: 0.3319, x_ohm: 0.114}
+  - {id: 9-53, from: 9, to: 53, r_ohm: 0.174, x_ohm: 0.0886}
+  - {id: 53-54, from: 53, to: 54, r_ohm: 0.203, x_ohm: 0.1034}
+  - {id: 54-55, from: 54, to: 55, r_ohm: 0.2842, x_ohm: 0.1447}
+  - {id: 55-56, from: 55, to: 56, r_ohm: 0.2813, x_ohm: 0.1433}
+  - {id: 56-57, from: 56, to: 57, r_ohm: 1.59, x_ohm: 0.5337}
+  - {id: 57-58, from: 57, to: 58, r_ohm: 0.7837, x_ohm: 0.263}
+  - {id: 58-59, from: 58, to: 59, r_ohm: 0.3042, x_ohm: 0.1006}
+  - {id: 59-60, from: 59, to: 60, r_ohm: 0.3861, x_ohm: 0.1172}
+  - {id: 60-61, from: 60, to: 61, r_ohm: 0.5075, x_ohm: 0.2585}
+  - {id: 61-62, from: 61, to: 62, r_ohm: 0.0974, x_ohm: 0.0496}
+  - {id: 62-63, from: 62, to: 63, r_ohm: 0.145, x_ohm: 0.0738}
+  - {id: 63-64, from: 63, to: 64, r_ohm: 0.7105, x_ohm: 0.3619}
+  - {id: 64-65, from: 64, to: 65, r_ohm: 1.041, x_ohm: 0.5302}
+  - {id: 11-66, from: 11, to: 66, r_ohm: 0.2012, x_ohm: 0.0611}
+  - {id: 66-67, from: 66, to: 67, r_ohm: 0.0047, x_ohm: 0.0014}
+  - {id: 12-68, from: 12, to: 68, r_ohm: 0.7394, x_ohm: 0.2444}
+  - {id: 68-69, from: 68, to: 69, r_ohm: 0.0047, x_ohm: 0.0016}

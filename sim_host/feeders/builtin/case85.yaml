@@ -1,0 +1,179 @@
+format: 1
+name: case85
+credit: "Lines and loads of MATPOWER's case85 (matpower.org), from D. Das, D. P. Kothari and A. Kalam, Simple and efficient method for load flow solution of radial distribution networks, International Journal of Electrical Power & Energy Systems 17(5), 1995, doi:10.1016/0142-0615(95)00050-0. The source's voltage and cost follow Cheng and Chow."
+kv: 11
+vm_min: 0.9
+vm_max: 1.1
+sources:
+  - {id: gen1, bus: 1, cost_per_mw2h: 0.04, cost_per_mwh: 20, vm_pu: 1.1}
+buses:
+  - {id: 1}
+  - {id: 2}
+  - {id: 3}
+  - {id: 4, p_kw: 56, q_kvar: 57.1314}
+  - {id: 5}
+  - {id: 6, p_kw: 35.28, q_kvar: 35.9928}
+  - {id: 7}
+  - {id: 8, p_kw: 35.28, q_kvar: 35.9928}
+  - {id: 9}
+  - {id: 10}
+  - {id: 11, p_kw: 56, q_kvar: 57.1314}
+  - {id: 12}
+  - {id: 13}
+  - {id: 14, p_kw: 35.28, q_kvar: 35.9928}
+  - {id: 15, p_kw: 35.28, q_kvar: 35.9928}
+  - {id: 16, p_kw: 35.28, q_kvar: 35.9928}
+  - {id: 17, p_kw: 112, q_kvar: 114.2629}
+  - {id: 18, p_kw: 56, q_kvar: 57.1314}
+  - {id: 19, p_kw: 56, q_kvar: 57.1314}
+  - {id: 20, p_kw: 35.28, q_kvar: 35.9928}
+  - {id: 21, p_kw: 35.28, q_kvar: 35.9928}
+  - {id: 22, p_kw: 35.28, q_kvar: 35.9928}
+  - {id: 23, p_kw: 56, q_kvar: 57.1314}
+  - {id: 24, p_kw: 35.28, q_kvar: 35.9928}
+  - {id: 25, p_kw: 35.28, q_kvar: 35.9928}
+  - {id: 26, p_kw: 56, q_kvar: 57.1314}
+  - {id: 27}
+  - {id: 28, p_kw: 56, q_kvar: 57.1314}
+  - {id: 29}
+  - {id: 30, p_kw: 35.28, q_kvar: 35.9928}
+  - {id: 31, p_kw: 35.28, q_kvar: 35.9928}
+  - {id: 32}
+  - {id: 33, p_kw: 14, q_kvar: 14.2829}
+  - {id: 34}
+  - {id: 35}
+  - {id: 36, p_kw: 35.28, q_kvar: 35.9928}
+  - {id: 37, p_kw: 56, q_kvar: 57.1314}
+  - {id: 38, p_kw: 56, q_kvar: 57.1314}
+  - {id: 39, p_kw: 56, q_kvar: 57.1314}
+  - {id: 40, p_kw: 35.28, q_kvar: 35.9928}
+  - {id: 41}
+  - {id: 42, p_kw: 35.28, q_kvar: 35.9928}
+  - {id: 43, p_kw: 35.28, q_kvar: 35.9928}
+  - {id: 44, p_kw: 35.28, q_kvar: 35.9928}
+  - {id: 45, p_kw: 35.28, q_kvar: 35.9928}
+  - {id: 46, p_kw: 35.28, q_kvar: 35.9928}
+  - {id: 47, p_kw: 14, q_kvar: 14.2829}
+  - {id: 48}
+  - {id: 49}
+  - {id: 50, p_kw: 36.28, q_kvar: 37.013}
+  - {id: 51, p_kw: 56, q_kvar: 57.1314}
+  - {id: 52}
+  - {id: 53, p_kw: 35.28, q_kvar: 35.9928}
+  - {id: 54, p_kw: 56, q_kvar: 57.1314}
+  - {id: 55, p_kw: 56, q_kvar: 57.1314}
+  - {id: 56, p_kw: 14, q_kvar: 14.2829}
+  - {id: 57, p_kw: 56, q_kvar: 57.1314}
+  - {id: 58}
+  - {id: 59, p_kw: 56, q_kvar: 57.1314}
+  - {id: 60}
+  - {id: 61, p_kw: 56, q_kvar: 57.1314}
+  - {id: 62, p_kw: 56, q_kvar: 57.1314}
+  - {id: 63, p_kw: 14, q_kvar: 14.2829}
+  - {id: 64}
+  - {id: 65}
+  - {id: 66, p_kw: 56, q_kvar: 57.1314}
+  - {id: 67}
+  - {id: 68}
+  - {id: 69, p_kw: 56, q_kvar: 57.1314}
+  - {id: 70}
+  - {id: 71, p_kw: 35.28, q_kvar: 35.9928}
+  - {id: 72, p_kw: 56, q_kvar: 57.1314}
+  - {id: 73}
+  - {id: 74, p_kw: 56, q_kvar: 57.1314}
+  - {id: 75, p_kw: 35.28, q_kvar: 35.9928}
+  - {id: 76, p_kw: 56, q_kvar: 57.1314}
+  - {id: 77, p_kw: 14, q_kvar: 14.2829}
+  - {id: 78, p_kw: 56, q_kvar: 57.1314}
+  - {id: 79, p_kw: 35.28, q_kvar: 35.9928}
+  - {id: 80, p_kw: 56, q_kvar: 57.1314}
+  - {id: 81}
+  - {id: 82, p_kw: 56, q_kvar: 57.1314}
+  - {id: 83, p_kw: 35.28, q_kvar: 35.9928}
+  - {id: 84, p_kw: 14, q_kvar: 14.2829}
+  - {id: 85, p_kw: 35.28, q_kvar: 35.9928}
+lines:
+  - {id: 1-2, from: 1, to: 2, r_ohm: 0.108, x_ohm: 0.075}
+  - {id: 2-3, from: 2, to: 3, r_ohm: 0.163, x_ohm: 0.112}
+  - {id: 3-4, from: 3, to: 4, r_ohm: 0.217, x_ohm: 0.149}
+  - {id: 4-5, from: 4, to: 5, r_ohm: 0.108, x_ohm: 0.074}
+  - {id: 5-6, from: 5, to: 6, r_ohm: 0.435, x_ohm: 0.298}
+  - {id: 6-7, from: 6, to: 7, r_ohm: 0.272, x_ohm: 0.186}
+  - {id: 7-8, from: 7, to: 8, r_ohm: 1.197, x_ohm: 0.82}
+  - {id: 8-9, from: 8, to: 9, r_ohm: 0.108, x_ohm: 0.074}
+  - {id: 9-10, from: 9, to: 10, r_ohm: 0.598, x_ohm: 0.41}
+  - {id: 10-11, from: 10, to: 11, r_ohm: 0.544, x_ohm: 0.373}
+  - {id: 11-12, from: 11, to: 12, r_ohm: 0.544, x_ohm: 0.373}
+  - {id: 12-13, from: 12, to: 13, r_ohm: 0.598, x_ohm: 0.41}
+  - {id: 13-14, from: 13, to: 14, r_ohm: 0.272, x_ohm: 0.186}
+  - {id: 14-15, from: 14, to: 15, r_ohm: 0.326, x_ohm: 0.223}
+  - {id: 2-16, from: 2, to: 16, r_ohm: 0.728, x_ohm: 0.302}
+  - {id: 3-17, from: 3, to: 17, r_ohm: 0.455, x_ohm: 0.189}
+  - {id: 5-18, from: 5, to: 18, r_ohm: 0.82, x_ohm: 0.34}
+  - {id: 18-19, from: 18, to: 19, r_ohm: 0.637, x_ohm: 0.264}
+  - {id: 19-20, from: 19, to: 20, r_ohm: 0.455, x_ohm: 0.189}
+  - {id: 20-21, from: 20, to: 21, r_ohm: 0.819, x_ohm: 0.34}
+  - {id: 21-22, from: 21, to: 22, r_ohm: 1.548, x_ohm: 0.642}
+  - {id: 19-23, from: 19, to: 23, r_ohm: 0.182, x_ohm: 0.075}
+  - {id: 7-24, from: 7, to: 24, r_ohm: 0.91, x_ohm: 0.378}
+  - {id: 8-25, from: 8, to: 25, r_ohm: 0.455, x_ohm: 0.189}
+  - {id: 25-26, from: 25, to: 26, r_ohm: 0.364, x_ohm: 0.151}
+  - {id: 26-27, from: 26, to: 27, r_ohm: 0.546, x_ohm: 0.226}
+  - {id: 27-28, from: 27, to: 28, r_ohm: 0.273, x_ohm: 0.113}
+  - {id: 28-29, from: 28, to: 29, r_ohm: 0.546, x_ohm: 0.226}
+  - {id: 29-30, from: 29, to: 30, r_ohm: 0.546, x_ohm: 0.226}
+  - {id: 30-31, from: 30, to: 31, r_ohm: 0.273, x_ohm: 0.113}
+  - {id: 31-32, from: 31, to: 32, r_ohm: 0.182, x_ohm: 0.075}
+  - {id: 32-33, from: 32, to: 33, r_ohm: 0.182, x_ohm: 0.075}
+  - {id: 33-34, from: 33, to: 34, r_ohm: 0.819, x_ohm: 0.34}
+  - {id: 34-35, from: 34, to: 35, r_ohm: 0.637, x_ohm: 0.264}
+  - {id: 35-36, from: 35, to: 36, r_ohm: 0.182, x_ohm: 0.075}
+  - {id: 26-37, from: 26, to: 37, r_ohm: 0.364, x_ohm: 0.151}
+  - {id: 27-38, from: 27, to: 38, r_ohm: 1.002, x_ohm: 0.416}
+  - {id: 29-39, from: 29, to: 39, r_ohm: 0.546, x_ohm: 0.226}
+  - {id: 32-40, from: 32, to: 40, r_ohm: 0.455, x_ohm: 0.189}
+  - {id: 40-41, from: 40, to: 41, r_ohm: 1.002, x_ohm: 0.416}
+  - {id: 41-42, from: 41, to: 42, r_ohm: 0.273, x_ohm: 0.113}
+  - {id: 41-43, from: 41, to: 43, r_ohm: 0.455, x_ohm: 0.189}
+  - {id: 34-44, from: 34, to: 44, r_ohm: 1.002, x_ohm: 0.416}
+  - {id: 44-45, from: 44, to: 45, r_ohm: 0.911, x_ohm: 0.378}
+  - {id: 45-46, from: 45, to: 46, r_ohm: 0.911, x_ohm: 0.378}
+  - {id: 46-47, from: 46, to: 47, r_ohm: 0.546, x_ohm: 0.226}
+  - {id: 35-48, from: 35, to: 48, r_ohm: 0.637, x_ohm: 0.264}
+  - {id: 48-49, from: 48, to: 49, r_ohm: 0.182, x_ohm: 0.075}
+  - {id: 49-50, from: 49, to: 50, r_ohm: 0.364, x_ohm: 0.151}
+  - {id: 50-51, from: 50, to: 51, r_ohm: 0.455, x_ohm: 0.189}
+  - {id: 48-52, from: 48, to: 52, r_ohm: 1.366, x_ohm: 0.567}
+  - {id: 52-53, from: 52, to: 53, r_ohm: 0.455, x_ohm: 0.189}
+  - {id: 53-54, from: 53, to: 54, r_ohm: 0.546, x_ohm: 0.226}
+  - {id: 52-55, from: 52, to: 55, r_ohm: 0.546, x_ohm: 0.226}
+  - {id: 49-56, from: 49, to: 56, r_ohm: 0.546, x_ohm: 0.226}
+  - {id: 9-57, from: 9, to: 57, r_ohm: 0.273, x_ohm: 0.113}
+  - {id: 57-58, from: 57, to: 58, r_ohm: 0.819, x_ohm: 0.34}
+  - {id: 58-59, from: 58, to: 59, r_ohm: 0.182, x_ohm: 0.075}
+  - {id: 58-60, from: 58, to: 60, r_ohm: 0.546, x_ohm: 0.226}
+  - {id: 60-61, from: 60, to: 61, r_ohm: 0.728, x_ohm: 0.302}
+  - {id: 61-62, from: 61, to: 62, r_ohm: 1.002, x_ohm: 0.415}
+  - {id: 60-63, from: 60, to: 63, r_ohm: 0.182, x_ohm: 0.075}
+  - {id: 63-64, from: 63, to: 64, r_ohm: 0.728, x_ohm: 0.302}
+  - {id: 64-65, from: 64, to: 65, r_ohm: 0.182, x_ohm: 0.075}
+  - {id: 65-66, from: 65, to: 66, r_ohm: 0.182, x_ohm: 0.075}
+  - {id: 64-67, from: 64, to: 67, r_ohm: 0.455, x_ohm: 0.189}
+  - {id: 67-68, from: 67, to: 68, r_ohm: 0.91, x_ohm: 0.378}
+  - {id: 68-69, from: 68, to: 69, r_ohm: 1.092, x_ohm: 0.453}
+  - {id: 69-70, from: 69, to: 70, r_ohm: 0.455, x_ohm: 0.189}
+  - {id: 70-71, from: 70, to: 71, r_ohm: 0.546, x_ohm: 0.226}
+  - {id: 67-72, from: 67, to: 72, r_ohm: 0.182, x_ohm: 0.075}
+  - {id: 68-73, from: 68, to: 73, r_ohm: 1.184, x_ohm: 0.491}
+  - {id: 73-74, from: 73, to: 74, r_ohm: 0.273, x_ohm: 0.113}
+  - {id: 73-75, from: 73, to: 75, r_ohm: 1.002, x_ohm: 0.416}
+  - {id: 70-76, from: 70, to: 76, r_ohm: 0.546, x_ohm: 0.226}
+  - {id: 65-77, from: 65, to: 77, r_ohm: 0.091, x_ohm: 0.037}
+  - {id: 10-78, from: 10, to: 78, r_ohm: 0.637, x_ohm: 0.264}
+  - {id: 67-79, from: 67, to: 79, r_ohm: 0.546, x_ohm: 0.226}
+  - {id: 12-80, from: 12, to: 80, r_ohm: 0.728, x_ohm: 0.302}
+  - {id: 80-81, from: 80, to: 81, r_ohm: 0.364, x_ohm: 0.151}
+  - {id: 81-82, from: 81, to: 82, r_ohm: 0.091, x_ohm: 0.037}
+  - {id: 81-83, from: 81, to: 83, r_ohm: 1.092, x_ohm: 0.453}
+  - {id: 83-84, from: 83, to: 84, r_ohm: 1.002, x_ohm: 0.416}
+  - {id: 13-85, from: 13, to: 85, r_ohm: 0.819, x_ohm: 0.34}
