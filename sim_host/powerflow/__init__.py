@@ -135,7 +135,7 @@ def _held_voltages(feeder: Feeder, network: Network, targets: dict[int, float]) 
 def _generation(feeder: Feeder, network: Network, state: State, power: Array, holders: Array) -> Array:
     """Generators that hold one bus each go the same fraction along their var ranges, or share equally if they can't."""
     needed = state.shortfall * network.base_kva
-    generation = np.where(network.is_source, needed[network.generator_bus], power)
+    generation: Array = np.where(network.is_source, needed[network.generator_bus], power)
     holders = holders[~network.is_source[holders]]
     bus = network.generator_bus[holders]
 
@@ -152,7 +152,7 @@ def _generation(feeder: Feeder, network: Network, state: State, power: Array, ho
 
 
 def _flow(feeder: Feeder, network: Network, state: State, generation: Array, iterations: int) -> Flow:
-    vm = abs(state.voltage)
+    vm: Array = abs(state.voltage)
     line_base = network.base_kva[network.end]
     loss = (network.z.real * abs(state.current) ** 2 * line_base).sum() + (network.line_shunt_kw * vm**2).sum()
     supplied = generation[network.is_source].sum()
