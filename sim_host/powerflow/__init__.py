@@ -135,7 +135,7 @@ def _held_voltages(feeder: Feeder, network: Network, targets: dict[int, float]) 
 def _generation(feeder: Feeder, network: Network, state: State, power: Array, holders: Array) -> Array:
     """Generators that hold one bus each go the same fraction along their var ranges, or share equally if they can't."""
     needed = state.shortfall * network.base_kva
-    generation: Array = np.where(network.is_source, needed[network.generator_bus], power)
+    generation = np.where(network.is_source, needed[network.generator_bus], power)
     holders = holders[~network.is_source[holders]]
     bus = network.generator_bus[holders]
 
@@ -148,7 +148,7 @@ def _generation(feeder: Feeder, network: Network, state: State, power: Array, ho
     count = at_bus(np.ones(len(holders)))
     by_range = (count > 1) & np.isfinite(at_bus(width)) & (at_bus(width) > 0)
     generation.imag[holders] = np.where(by_range, low + (kvar - at_bus(low)) * width / at_bus(width), kvar / count)
-    return generation
+    return np.asarray(generation)
 
 
 def _flow(feeder: Feeder, network: Network, state: State, generation: Array, iterations: int) -> Flow:
