@@ -140,7 +140,7 @@ def _generation(feeder: Feeder, network: Network, state: State, power: Array, ho
     bus = network.generator_bus[holders]
 
     def at_bus(amounts: Array) -> Array:
-        return np.bincount(bus, amounts, network.size)[bus]
+        return np.take(np.bincount(bus, amounts, network.size), bus)
 
     low = column(feeder.generators, "q_min_kvar")[holders]
     width = column(feeder.generators, "q_max_kvar")[holders] - low
@@ -148,7 +148,7 @@ def _generation(feeder: Feeder, network: Network, state: State, power: Array, ho
     count = at_bus(np.ones(len(holders)))
     by_range = (count > 1) & np.isfinite(at_bus(width)) & (at_bus(width) > 0)
     generation.imag[holders] = np.where(by_range, low + (kvar - at_bus(low)) * width / at_bus(width), kvar / count)
-    return np.asarray(generation)
+    return generation
 
 
 def _flow(feeder: Feeder, network: Network, state: State, generation: Array, iterations: int) -> Flow:
