@@ -140,7 +140,7 @@ def _generation(feeder: Feeder, network: Network, state: State, power: Array, ho
     bus = network.generator_bus[holders]
 
     def at_bus(amounts: Array) -> Array:
-        return np.take(np.bincount(bus, amounts, network.size), bus)
+        return np.asarray(np.bincount(bus, amounts, network.size)[bus])
 
     low = column(feeder.generators, "q_min_kvar")[holders]
     width = column(feeder.generators, "q_max_kvar")[holders] - low
