@@ -16,6 +16,7 @@ class Feeder:
     origin: str = ""  # the file or built-in name, for messages
     credit: str = ""  # where the figures came from
     cost_problem: str = ""  # why the `cost` objective must be refused (such as piecewise costs), if it must
+    opf_problem: str = ""  # a limit in the file that we do not model; a plain power flow is unaffected
 
     def __repr__(self) -> str:
         return f"<Feeder {self.name}: {len(self.buses)} buses, {len(self.generators)} generators>"

@@ -3,8 +3,8 @@
 from dataclasses import replace
 
 from agent.errors import InputError
+from agent.grid_rules import LOWEST_VM, MOST_VM
 from sim_host.feeders.model import Feeder
-from sim_host.feeders.validate import LOWEST_VM, MOST_VM
 
 
 def with_overrides(

@@ -28,6 +28,7 @@ def read_yaml(path: Path, load_base: Callable[[str], Feeder]) -> Feeder:
         credit=root.text("credit", base.credit),
         # A concave cost may have been mended here; validation finds it again if not.
         cost_problem=root.text("cost_problem", _stated_cost_problem(base)),
+        opf_problem=base.opf_problem,
     )
     document.finish()
     return feeder

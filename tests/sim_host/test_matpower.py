@@ -4,6 +4,7 @@ import pytest
 
 from agent.errors import InputError
 from agent.grid import Bus, Generator, Line
+from sim_host import solve
 from sim_host.feeders.matpower import read_matpower
 
 CASE = """function mpc = sample
@@ -110,11 +111,21 @@ def test_unusable_costs_do_not_stop_the_reading(read, ending, cause):
         ("mpc.gen(2, GEN_STATUS) = 0;", "reference bus 7 has no generator"),
         ("mpc.dcline = [3 4 1 0 0];", "DC line from bus 3 to bus 4"),
         ("mpc.reserves.req = 5;", "reserve"),
-        ("mpc.branch(2, ANGMAX) = 30;", "row 2: limits on the angle"),
-        ("mpc.gen(3, PC1:QC2MAX) = [0 1 -1 1 0 0];", "row 3: sloped"),
-        ("mpc.gen(3, [PMIN PMAX QMAX]) = [-1 0 0];", "row 3: dispatchable"),
     ],
 )
 def test_refusal_names_the_cause(read, ending, cause):
     with pytest.raises(InputError, match=rf"sample\.m: .*{cause}"):
         read(ending)
+
+
+@pytest.mark.parametrize(
+    ("ending", "cause"),
+    [
+        ("mpc.branch(2, ANGMAX) = 30;", "row 2: limits on the angle"),
+        ("mpc.gen(3, PC1:QC2MAX) = [0 1 -1 1 0 0];", "row 3: sloped"),
+        ("mpc.gen(3, [PMIN PMAX QMAX]) = [-1 0 0];", "row 3: dispatchable"),
+    ],
+)
+def test_limits_that_we_do_not_model_are_refused_by_solve(read, ending, cause):
+    with pytest.raises(InputError, match=rf"sample\.m: .*{cause}"):
+        solve(read(ending), algorithm="pds")

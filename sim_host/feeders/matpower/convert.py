@@ -29,14 +29,15 @@ def to_feeder(tables: Tables, path: Path) -> Feeder:
     gen = _rows(gen, (gen["GEN_STATUS"] > 0) & np.isin(gen["GEN_BUS"], bus["BUS_I"]))
     connected = np.isin(branch["F_BUS"], bus["BUS_I"]) & np.isin(branch["T_BUS"], bus["BUS_I"])
     branch = _rows(branch, (branch["BR_STATUS"] > 0) & connected)
-    if problems := _without_source(bus, gen) + _unmodelled_limits(gen, branch):
+    if problems := _without_source(bus, gen):
         raise InputError(*(f"{path}: {problem}." for problem in problems))
     if dropped := _ids(tables.bus["BUS_I"][isolated & ((tables.bus["PD"] != 0) | (tables.bus["QD"] != 0))]):
         _log.warning("%s: the load at isolated (type 4) bus %s is left out.", path, _some(dropped))
     costs, cost_problem = _costs(tables, gen)
     with np.errstate(all="ignore"):  # a figure that overflows is refused by name when the feeder is validated
         rows = _buses(bus), _lines(branch, bus, tables.base_mva), _generators(gen, bus, costs)
-    return Feeder(path.stem, *rows, origin=str(path), cost_problem=cost_problem)
+    opf_problem = "\n".join(f"{path}: {problem}." for problem in _unmodelled_limits(gen, branch))
+    return Feeder(path.stem, *rows, origin=str(path), cost_problem=cost_problem, opf_problem=opf_problem)
 
 
 def _rows(table: Table, keep: Matrix) -> Table:

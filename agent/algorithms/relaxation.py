@@ -1,0 +1,93 @@
+"""What `pds` and `admm` share: the stopping rule, the test of the cone relaxation, and the generator's projection.
+
+The worst residual climbs one line a round with the ordinary messages. When it is small at the source, the source
+names a last round far enough ahead for the word to reach every leaf, so all buses stop together.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from math import sqrt
+from typing import TypeVar
+
+from agent.algorithms.sweeps import BusRow, Sweeps, Unit, clip
+from agent.algorithms.tree import UnitRow
+from agent.machine import kernel
+from agent.method import Outcome
+
+DIVERGED = 1e6  # a residual, in units of the feeder's load
+TIGHT = 2e-5  # power that a slack cone may waste, in units of the feeder's load
+MAX_ROUNDS = 200_000
+ASK_NEWTON = "--algorithm newton solves it, or says why there is no answer"
+
+
+@dataclass(slots=True)
+class ConeRow(BusRow):
+    P: float = 0.0
+    Q: float = 0.0
+    l: float = 0.0
+    worst: float = 0.0  # in the subtree, as far as this bus has heard
+    last_round: float = 0.0  # 0 until it is announced; negative if the run has failed
+
+
+Row = TypeVar("Row", bound=ConeRow)
+
+
+def decide(sweeps: Sweeps[Row, Unit], residual: float, tolerance: float, most_rounds: int) -> None:
+    """The source's part of a round, for as long as it has named no last round."""
+    done, height = sweeps.links.round, sweeps.scale.height
+    sweeps.links.record(sweeps.source_kw(), residual)
+    last = done + height + 2
+    if residual <= tolerance and done > 2 * height:  # before that, news of the far end has not arrived
+        sweeps.fields(("last_round",))[0].write((last,))
+    elif not residual < DIVERGED or last >= most_rounds:
+        sweeps.fields(("last_round",))[0].write((-last,))
+
+
+async def conclude(sweeps: Sweeps[Row, Unit], last_round: float, most_rounds: int, judge_cone: bool) -> Outcome:
+    rounds = sweeps.links.round
+    if last_round < 0:
+        why = f"did not settle in {rounds} rounds" if rounds >= most_rounds else "diverged"
+        return sweeps.outcome("not_converged", rounds, f"the method {why}; {ASK_NEWTON}")
+    if not judge_cone:  # a loose stopping test leaves slack that says nothing about the relaxation
+        return sweeps.outcome("converged", rounds)
+    waste, row = sweeps.machine.prepare(_slackest)(sweeps.rows)
+    (worst,) = await sweeps.links.agree([waste])
+    if worst <= TIGHT:
+        return sweeps.outcome("converged", rounds)
+    message = (
+        f"the cone relaxation is not tight: line {sweeps.tree.line_name(row)} burns "
+        f"{waste * sweeps.scale.mva * 1e3:.4g} kVA that no real line would; use --algorithm newton"
+    )
+    return sweeps.outcome("inexact", rounds, message, waste)
+
+
+@kernel
+def _slackest(rows: Sequence[ConeRow]) -> tuple[float, int]:
+    most, where = 0.0, 0
+    for j in range(len(rows)):
+        bus = rows[j]
+        if not bus.remote and not bus.source:
+            waste = sqrt(bus.r * bus.r + bus.x * bus.x) * (bus.l - (bus.P * bus.P + bus.Q * bus.Q) / bus.v_i)
+            if waste > most:
+                most, where = waste, j
+    return most, where
+
+
+@kernel
+def project(unit: UnitRow, p: float, q: float) -> None:
+    """Move the generator to the point of its box and circle that is nearest to (p, q)."""
+    unit.p = clip(p, unit.p_min, unit.p_max)
+    unit.q = clip(q, unit.q_min, unit.q_max)
+    radius2 = unit.radius * unit.radius
+    if unit.p * unit.p + unit.q * unit.q <= radius2:
+        return
+    # The nearest point is on the circle: straight towards its centre, or else where the box cuts it.
+    shrink = unit.radius / max(sqrt(p * p + q * q), 1e-300)
+    unit.p = clip(p * shrink, unit.p_min, unit.p_max)
+    unit.q = clip(q * shrink, unit.q_min, unit.q_max)
+    if unit.p != p * shrink:
+        reach = sqrt(max(radius2 - unit.p * unit.p, 0.0))
+        unit.q = clip(clip(q, -reach, reach), unit.q_min, unit.q_max)
+    if unit.q != q * shrink:
+        reach = sqrt(max(radius2 - unit.q * unit.q, 0.0))
+        unit.p = clip(clip(p, -reach, reach), unit.p_min, unit.p_max)

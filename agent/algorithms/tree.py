@@ -1,0 +1,208 @@
+"""A radial area in the branch flow model, laid out as columns for the kernels.
+
+Each row is a bus with the line from its parent i. With v the squared voltage, P and Q the power that enters the
+line at i, and l = (P^2 + Q^2) / v_i the squared current:
+
+    ratio * v = v_i - 2 (r P + x Q) + (r^2 + x^2) l
+
+Parents come before their children, and siblings keep the feeder's order. A child in another area has a row too,
+marked `remote`, which holds the messages to and from it. So every sum runs in the same order wherever the buses
+are placed, and gives the same bits.
+"""
+
+from array import array
+from collections.abc import Sequence
+from dataclasses import dataclass
+from math import inf, sqrt
+from typing import NamedTuple
+
+from agent.area import Area
+from agent.errors import InputError
+from agent.grid import Generator, Line
+
+
+@dataclass(slots=True)
+class TreeRow:
+    """Per unit on 1 MVA, until `survey` moves them to the feeder's own base."""
+
+    parent: int = 0  # row; -1 at the top of the area
+    remote: int = 0
+    source: int = 0  # 1 at the source's bus, which has no line
+    first_unit: int = 0  # this bus's generators are units[first_unit:end_unit]
+    end_unit: int = 0
+    r: float = 0.0
+    x: float = 0.0
+    ratio: float = 0.0
+    l_max: float = 0.0
+    pd: float = 0.0
+    qd: float = 0.0
+    g: float = 0.0  # draws g * v
+    g_loss: float = 0.0  # the part of g that belongs to lines
+    b: float = 0.0  # injects b * v
+    v_min: float = 0.0
+    v_max: float = 0.0
+
+
+@dataclass(slots=True)
+class UnitRow:
+    """A generator, whose term in the objective is a p^2 + c p."""
+
+    source: int = 0
+    p_min: float = 0.0
+    p_max: float = 0.0
+    q_min: float = 0.0
+    q_max: float = 0.0
+    radius: float = 0.0  # infinite unless the circle cuts the box and both P and Q are free
+    a: float = 0.0
+    c: float = 0.0
+    p: float = 0.0
+    q: float = 0.0
+
+
+class Branch(NamedTuple):
+    """The lines between a parent and a child as one, referred to the parent's side."""
+
+    z: complex
+    ratio: float
+    l_max: float
+    parent_shunt: complex  # admittance
+    child_shunt: complex
+
+
+@dataclass(frozen=True)
+class Tree:
+    names: list[str]  # each row's bus
+    rows: dict[str, Sequence[float]]
+    units: dict[str, Sequence[float]]
+    row_of_bus: list[int]  # in the order of area.buses
+    row_of_unit: list[int]  # in the order of area.generators
+    row_of_port: list[int]
+    top_parent: str  # the bus above the area; "" at a source
+
+    def line_name(self, row: int) -> str:
+        parent = int(self.rows["parent"][row])
+        return f"{self.names[parent] if parent >= 0 else self.top_parent}-{self.names[row]}"
+
+
+def tree_of(area: Area) -> Tree:
+    if "tree" not in area.derived:
+        area.derived["tree"] = _lay_out(area)
+    tree: Tree = area.derived["tree"]
+    return tree
+
+
+def as_branch(lines: Sequence[Line], parent: str) -> Branch:
+    branches = [_one_branch(line, parent) for line in lines]
+    if len(branches) == 1:
+        return branches[0]
+    names = ", ".join(line.id for line in lines)
+    shifts = {round((line.shift_deg if line.from_bus == parent else -line.shift_deg) % 360, 9) for line in lines}
+    same_tap = all(abs(branch.ratio - branches[0].ratio) < 1e-12 for branch in branches)
+    solid = [branch for branch in branches if branch.z == 0]
+    if len(shifts) > 1 or (not same_tap and (solid or any(branch.l_max < inf for branch in branches))):
+        raise InputError(
+            f"the parallel lines {names} differ in phase shift, or in tap while one has a limit or no impedance, "
+            "so they form a loop; give them the same tap and shift, or take one out of service"
+        )
+    parent_shunt = sum(branch.parent_shunt for branch in branches)
+    child_shunt = sum(branch.child_shunt for branch in branches)
+    if solid:  # lines of no impedance share the current equally
+        l_max = len(solid) ** 2 * min(branch.l_max for branch in solid)
+        return Branch(0j, branches[0].ratio, l_max, parent_shunt, child_shunt)
+    if same_tap:
+        y = sum(1 / branch.z for branch in branches)
+    else:  # the circulating current is exactly that of a shunt at each end
+        y = sum(sqrt(branch.ratio / branches[0].ratio) / branch.z for branch in branches)
+        parent_shunt += sum(1 / branch.z for branch in branches) - y
+        child_shunt += sum(branch.ratio / branch.z for branch in branches) - branches[0].ratio * y
+    if y == 0:
+        raise InputError(f"the parallel lines {names} cancel each other; check the signs of their reactances")
+    l_max = min(branch.l_max * abs(branch.z * y) ** 2 for branch in branches)
+    return Branch(1 / y, branches[0].ratio, l_max, parent_shunt, child_shunt)
+
+
+def _one_branch(line: Line, parent: str) -> Branch:
+    base_ohm = line.kv * line.kv
+    z = complex(line.r_ohm, line.x_ohm) / base_ohm
+    half = complex(line.g_us, line.b_us) * (0.5e-6 * base_ohm)
+    tap2 = line.tap * line.tap
+    l_max = (line.max_kva / 1e3) ** 2
+    if line.from_bus == parent:
+        return Branch(z * tap2, tap2, l_max / tap2, half / tap2, half)
+    return Branch(z, 1 / tap2, l_max, half, half / tap2)
+
+
+def unit_ranges(unit: Generator) -> tuple[float, float, float, float, float]:
+    """P and Q ranges and the circle's radius, in MW. A circle that leaves only a range becomes that range."""
+    p_min, p_max, q_min, q_max, radius = (value / 1e3 for value in unit[2:7])
+    if radius < inf:
+        p_near, q_near = max(p_min, -p_max, 0.0), max(q_min, -q_max, 0.0)
+        p_reach = max(sqrt(max(radius * radius - q_near * q_near, 0.0)), p_near)
+        q_reach = max(sqrt(max(radius * radius - p_near * p_near, 0.0)), q_near)
+        p_min, p_max = max(p_min, -p_reach), min(p_max, p_reach)
+        q_min, q_max = max(q_min, -q_reach), min(q_max, q_reach)
+        corner = max(-p_min, p_max) ** 2 + max(-q_min, q_max) ** 2
+        if p_min == p_max or q_min == q_max or corner <= radius * radius:
+            radius = inf
+    return p_min, p_max, q_min, q_max, radius
+
+
+def _lay_out(area: Area) -> Tree:
+    buses = {bus.id: bus for bus in area.buses}
+    joining: dict[str, dict[str, list[Line]]] = {name: {} for name in buses}
+    for line in area.lines:
+        for here, there in ((line.from_bus, line.to_bus), (line.to_bus, line.from_bus)):
+            if here in joining:
+                joining[here].setdefault(there, []).append(line)
+    at_bus: dict[str, list[int]] = {}
+    for index, unit in enumerate(area.generators):
+        at_bus.setdefault(unit.bus, []).append(index)
+
+    top = area.name
+    top_parent = next((port.neighbour for port in area.ports if port.role == "parent"), "")
+    feed = as_branch(joining[top][top_parent], top_parent) if top_parent else Branch(0j, 1.0, inf, 0j, 0j)
+    row_of: dict[str, int] = {}
+    rows: list[tuple[float, ...]] = []
+    unit_order: list[int] = []
+    pending = [(top, top_parent, -1, feed)]
+    while pending:
+        name, above, parent, branch = pending.pop()
+        if name in row_of:
+            raise InputError(f"bus {name} is on a loop, and this method is for radial feeders; use consensus")
+        row = row_of[name] = len(rows)
+        first_unit = len(unit_order)
+        unit_order += at_bus.get(name, ())
+        head = (parent, name not in buses, not above, first_unit, len(unit_order))
+        series = (branch.z.real, branch.z.imag, branch.ratio, branch.l_max)
+        if name not in buses:
+            rows.append((*head, *series, 0, 0, 0, 0, 0, 0, 0))
+            continue
+        bus, shunt = buses[name], branch.child_shunt
+        for there, lines in reversed(joining[name].items()):
+            if there != above:
+                child = as_branch(lines, name)
+                shunt += child.parent_shunt
+                pending.append((there, name, row, child))
+        load = (bus.p_kw / 1e3, bus.q_kvar / 1e3)
+        shunts = (bus.shunt_kw / 1e3 + shunt.real, shunt.real, bus.shunt_kvar / 1e3 + shunt.imag)
+        rows.append((*head, *series, *load, *shunts, bus.vm_min * bus.vm_min, bus.vm_max * bus.vm_max))
+
+    units = [
+        (unit.source, *unit_ranges(unit), unit.cost_per_mw2h, unit.cost_per_mwh, 0.0, 0.0)
+        for unit in (area.generators[index] for index in unit_order)
+    ]
+    row_of_unit = {index: row for row, index in enumerate(unit_order)}
+    return Tree(
+        names=list(row_of),
+        rows=_columns(TreeRow, rows),
+        units=_columns(UnitRow, units),
+        row_of_bus=[row_of[name] for name in buses],
+        row_of_unit=[row_of_unit[index] for index in range(len(units))],
+        row_of_port=[row_of[port.bus if port.role == "parent" else port.neighbour] for port in area.ports],
+        top_parent=top_parent,
+    )
+
+
+def _columns(kind: type, rows: Sequence[tuple[float, ...]]) -> dict[str, Sequence[float]]:
+    columns = zip(kind.__annotations__.items(), zip(*rows, strict=True), strict=False)  # no rows, no columns
+    return {name: array("q" if of is int else "d", column) for (name, of), column in columns}

@@ -1,0 +1,55 @@
+"""The `opf-agent` command."""
+
+import asyncio
+import logging
+import socket
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from agent.algorithms import find_method
+from agent.command import new_app, run_app
+from agent.config_file import load_config
+from agent.daemon import serve
+from agent.udp import open_socket
+
+app = new_app("One Pi's share of a distributed optimal power flow.")
+
+Config = Annotated[
+    Path, typer.Argument(help="The daemon's file, as `opf-host deploy` writes it.", metavar="CONFIG.yaml")
+]
+Keys = Annotated[Path | None, typer.Option(help="The keys file, in place of the one that the config names.")]
+
+
+@app.command()
+def run(
+    config: Config,
+    keys: Keys = None,
+    socket_fd: Annotated[int | None, typer.Option(hidden=True)] = None,  # from a host that starts us
+    lifeline_fd: Annotated[int | None, typer.Option(hidden=True)] = None,
+) -> None:
+    """Serve this Pi's buses until SIGTERM."""
+    settings = load_config(config, keys)
+    sock = open_socket(settings.listen) if socket_fd is None else socket.socket(fileno=socket_fd)
+    logging.basicConfig(level=logging.INFO, format="%(message)s")
+    asyncio.run(serve(settings, sock, lifeline_fd))
+
+
+@app.command()
+def check(config: Config, keys: Keys = None) -> None:
+    """Check a config and its keys, without starting."""
+    settings = load_config(config, keys)
+    if settings.schedule:
+        find_method(settings.schedule.settings.algorithm)
+    print(f"{config}: good. Listens on {settings.listen} for bus {', '.join(bus.id for bus in settings.buses)}.")
+    for port, address, impairment in settings.neighbours:
+        print(f"  {port.role} {port.neighbour} at {address}{' (impaired on purpose)' if any(impairment[:3]) else ''}")
+    if not settings.keys:
+        print("warning: authentication is off, so anyone on the network can steer this daemon")
+    if settings.schedule and not any(unit.source for unit in settings.generators):
+        print("warning: 'schedule' has no effect, because only the daemon that holds a source starts runs")
+
+
+def main() -> None:
+    run_app(app)

@@ -1,0 +1,72 @@
+"""What a daemon is told: its own buses, their lines, and where its neighbours are."""
+
+import hashlib
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import msgpack
+
+from agent.area import Area, Port, split_into_areas
+from agent.grid import Bus, Generator, Line
+from agent.protocol.link import NO_KEY, Address, Impairment, Peer
+from agent.protocol.packet import HOST, STATUS
+from agent.settings import Settings
+
+
+class Neighbour(NamedTuple):
+    port: Port
+    address: Address
+    impairment: Impairment = Impairment()
+
+
+class Schedule(NamedTuple):
+    """Runs that the source's agent starts by itself."""
+
+    period_s: float
+    settings: Settings
+
+
+@dataclass(frozen=True)
+class AgentConfig:
+    name: str  # one of its buses
+    listen: Address
+    host: Address | None
+    buses: tuple[Bus, ...]
+    lines: tuple[Line, ...]
+    generators: tuple[Generator, ...]
+    neighbours: tuple[Neighbour, ...]
+    keys: Mapping[tuple[str, str], bytes] = field(default_factory=dict, repr=False)  # by (our end, far end); or none
+    schedule: Schedule | None = None
+
+    def areas(self) -> list[Area]:
+        return split_into_areas(self.buses, self.lines, self.generators, (n.port for n in self.neighbours))
+
+    def line_peers(self) -> list[Peer]:
+        return [line_peer(neighbour, self.lines, self.keys) for neighbour in self.neighbours]
+
+    def host_peer(self) -> Peer:
+        """The terms cover all that the host believes about this daemon, so that it can spot a stale config."""
+        key = self.keys.get((self.name, HOST), NO_KEY)
+        neighbours = [(*port, *address, *impairment) for port, address, impairment in self.neighbours]
+        schedule = [(self.schedule.period_s, *vars(self.schedule.settings).values())] if self.schedule else []
+        rows = (*self.buses, *self.lines, *self.generators, *neighbours, *schedule, self.host or ())
+        return Peer(self.name, HOST, self.host, key, _digest(rows, key))
+
+    def status_peer(self) -> Peer:
+        """A link of its own, so that asking never disturbs a host's run."""
+        return self.host_peer()._replace(remote=STATUS, address=None)
+
+
+def line_peer(neighbour: Neighbour, lines: Iterable[Line], keys: Mapping[tuple[str, str], bytes]) -> Peer:
+    """Both ends of a link must agree on the lines between them."""
+    bus, far, _ = neighbour.port
+    key = keys.get((bus, far), NO_KEY)
+    shared = [line for line in lines if (line.from_bus, line.to_bus) in ((bus, far), (far, bus))]
+    return Peer(bus, far, neighbour.address, key, _digest(shared, key), neighbour.impairment)
+
+
+def _digest(rows: Iterable[Iterable[object]], key: bytes) -> bytes:
+    """Keyed, because a load has too few likely values to hide behind a plain hash."""
+    plain = [[value + 0.0 if isinstance(value, int | float) else value for value in row] for row in rows]
+    return hashlib.blake2b(msgpack.packb(plain), key=key, digest_size=8, person=b"terms").digest()

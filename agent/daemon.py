@@ -1,0 +1,76 @@
+"""The long-running process on a Pi: a station on a socket, with logging, signals and systemd's watchdog."""
+
+import asyncio
+import contextlib
+import logging
+import os
+import resource
+import signal
+import socket
+import sys
+from pathlib import Path
+from random import SystemRandom
+from time import monotonic, process_time
+
+from agent import __version__
+from agent.config import AgentConfig
+from agent.protocol.station import Station
+from agent.udp import UdpTransport
+
+log = logging.getLogger("opf-agent")
+
+
+async def serve(config: AgentConfig, sock: socket.socket, lifeline: int | None = None) -> None:
+    """Run until SIGTERM or SIGINT, or until the pipe `lifeline` closes because its owner is gone."""
+    station = Station(config, SystemRandom().getrandbits, usage)
+
+    def log_runs() -> None:
+        while station.ended:
+            agent, run = station.ended.popleft()
+            if (outcome := run.outcome) is not None:
+                why = f": {outcome.message!r}" if outcome.message else ""
+                done = f"{outcome.status} after {outcome.iterations} rounds in {monotonic() - run.began:.2f} s{why}"
+                log.info("bus %s: run %08x of %r: %s", agent.name, run.id, run.settings.algorithm[:40], done)
+
+    loop = asyncio.get_running_loop()
+    serving = asyncio.create_task(UdpTransport(station, sock, log_runs).serve())
+    for number in (signal.SIGTERM, signal.SIGINT):
+        loop.add_signal_handler(number, serving.cancel)
+    if lifeline is not None:
+        loop.add_reader(lifeline, serving.cancel)
+    watchdog = asyncio.create_task(_feed_watchdog())
+    log.info("opf-agent %s: bus %s is listening on %s", __version__, config.name, config.listen)
+    _notify(b"READY=1")  # without waiting for neighbours, which may start in any order
+    try:
+        with contextlib.suppress(asyncio.CancelledError):
+            await asyncio.shield(serving)
+    finally:
+        watchdog.cancel()
+        if lifeline is not None:
+            loop.remove_reader(lifeline)
+    _notify(b"STOPPING=1")
+    log.info("stopped")
+
+
+def usage() -> tuple[float, float]:
+    """CPU seconds so far, and peak resident MiB."""
+    try:  # Linux's ru_maxrss would include the process that started us
+        return process_time(), int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) / 1024
+    except (OSError, IndexError):
+        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+        return process_time(), peak / (2**20 if sys.platform == "darwin" else 1024)
+
+
+async def _feed_watchdog() -> None:
+    """From the event loop, so that a hung loop is noticed."""
+    interval = int(os.environ.get("WATCHDOG_USEC") or 0) / 1e6
+    while interval:
+        _notify(b"WATCHDOG=1")
+        await asyncio.sleep(interval / 4)
+
+
+def _notify(state: bytes) -> None:
+    if path := os.environ.get("NOTIFY_SOCKET"):
+        with contextlib.suppress(OSError), socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as sock:
+            sock.setblocking(False)
+            sock.sendto(state, "\0" + path[1:] if path.startswith("@") else path)

@@ -1,0 +1,151 @@
+"""The shape that every method has: a coroutine of an area, its links and the run's settings."""
+
+import types
+from collections import deque
+from collections.abc import Callable, Coroutine, Generator, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from agent.area import Area
+from agent.grid import OBJECTIVES
+from agent.machine import INTERPRETER, Machine
+from agent.settings import Settings
+
+Values = Sequence[float]
+STATUSES = ("converged", "not_converged", "infeasible", "inexact", "unreachable")
+MOST_HISTORY = 1000  # points; a longer history is thinned
+
+
+@dataclass
+class Outcome:
+    """An agent's answer. The lists follow `area.buses` and `area.generators`, and are empty if there is none."""
+
+    status: str
+    iterations: int = 0
+    message: str = ""
+    vm_pu: list[float] = field(default_factory=list)
+    price: list[float] = field(default_factory=list)  # per MWh, for the cost objective
+    p_kw: list[float] = field(default_factory=list)
+    q_kvar: list[float] = field(default_factory=list)
+    severity: float = 0.0  # where agents give different messages, the user sees the most severe
+    history: list[tuple[int, float, float]] = field(default_factory=list)  # round, source's kW, residual
+
+
+@types.coroutine
+def _pause(ports: Sequence[int]) -> Generator[Sequence[int], None, None]:
+    """Give way until each of `ports` has a message. No port at all marks the end of a round."""
+    yield ports
+
+
+class Links:
+    """An agent's neighbours, numbered as in `area.ports`. Messages are lists of floats; all arrive, in order."""
+
+    def __init__(self, area: Area, machine: Machine = INTERPRETER) -> None:
+        self.parent = next((n for n, port in enumerate(area.ports) if port.role == "parent"), None)
+        self.children = [n for n, port in enumerate(area.ports) if port.role == "child"]
+        self.machine = machine
+        self.round = 0
+        self._inboxes: list[deque[Values]] = [deque() for _ in area.ports]
+        self._outbox: list[tuple[int, int, Values]] = []
+        self._history: list[tuple[int, float, float]] = []
+        self._stride = 1
+
+    def send(self, port: int, values: Values) -> None:
+        self._outbox.append((port, self.round, values))
+
+    async def receive(self, port: int) -> Values:
+        return (await self.gather((port,)))[0]
+
+    async def gather(self, ports: Sequence[int]) -> list[Values]:
+        """The next message from each of `ports`, all requested at once."""
+        inboxes = self._inboxes
+        for port in ports:
+            if not inboxes[port]:
+                await _pause(ports)
+                break
+        return [inboxes[port].popleft() for port in ports]
+
+    async def agree(self, values: Values, combine: Callable[[float, float], float] = max) -> Values:
+        """Combine `values`, element by element, over all agents: one pass to the source and one back."""
+        for theirs in await self.gather(self.children):
+            values = [combine(a, b) for a, b in zip(values, theirs, strict=True)]
+        if self.parent is not None:
+            self.send(self.parent, values)
+        return await self.announce(values)
+
+    async def announce(self, values: Values) -> Values:
+        """Give every agent the `values` of the source's agent."""
+        if self.parent is not None:
+            values = await self.receive(self.parent)
+        for child in self.children:
+            self.send(child, values)
+        return values
+
+    def record(self, source_kw: float, residual: float) -> None:
+        """Note this round's progress for the plots. Only the notes of the source's agent are kept."""
+        history = self._history
+        if history and history[-1][0] % self._stride:
+            history.pop()  # the latest point stays only until the next
+        history.append((self.round, float(source_kw), float(residual)))
+        if len(history) > MOST_HISTORY:
+            self._stride *= 2
+            history[:-1] = [point for point in history[:-1] if point[0] % self._stride == 0]
+
+    async def end_round(self) -> None:
+        self.round += 1
+        await _pause(())
+
+
+@dataclass(frozen=True)
+class Method:
+    solve: Callable[[Area, Links, Settings], Coroutine[Any, Any, Outcome]]
+    objectives: tuple[str, ...] = OBJECTIVES
+    by_area: bool = False  # its answer depends on how the feeder is cut into areas
+    meshed: bool = False  # it accepts loops
+    paper_stop: bool = False  # it knows `settings.stop == "paper"`
+    seconds_per_bus: float = 0.0  # rough interpreted time of a solve; 0 if it has no kernels to compile
+
+
+class Task:
+    """One agent's run of a method, for a transport to drive: fill `inboxes`, `resume`, empty `outbox`."""
+
+    def __init__(self, method: Method, area: Area, settings: Settings, machine: Machine = INTERPRETER) -> None:
+        self.area = area
+        self.links = Links(area, machine)
+        self.inboxes = self.links._inboxes
+        self.outbox = self.links._outbox  # port, round, values
+        self.waiting: Sequence[int] = ()  # empty between rounds
+        self.outcome: Outcome | None = None
+        self.failed = False  # it raised, so its neighbours wait in vain and must be told
+        self._coroutine = method.solve(area, self.links, settings)
+
+    def ready(self) -> bool:
+        if self.outcome is not None:
+            return False
+        inboxes = self.inboxes
+        for port in self.waiting:  # noqa: SIM110 (runs for every packet; a generator costs twice as much)
+            if not inboxes[port]:
+                return False
+        return True
+
+    def resume(self) -> None:
+        """Run until the method waits for a message, ends a round, or returns."""
+        try:
+            self.waiting = self._coroutine.send(None)
+        except StopIteration as end:
+            if isinstance(end.value, Outcome) and end.value.status in STATUSES:
+                self.outcome = end.value
+                self.outcome.history = self.links._history if self.links.parent is None else []
+            else:
+                self.fail("it did not return an Outcome with a known status")
+        except Exception as error:  # a user's method must not bring a daemon down
+            self.fail(f"{type(error).__name__}: {error}")
+
+    def close(self) -> None:
+        self._coroutine.close()
+
+    def fail(self, reason: str) -> None:
+        self.failed = True
+        self.outcome = Outcome(
+            "not_converged", self.links.round, f"the method failed at bus {self.area.name}: {reason}"
+        )

@@ -1,0 +1,162 @@
+"""One end of a link: authentication, protection from replay, and the round-trip time.
+
+The scheme is Babel's (RFC 8967) with a WireGuard-like window. A sender's packets are accepted only after it has
+echoed a fresh random challenge, and then each counter at most once. Neither a clock nor a disk is involved.
+"""
+
+from hmac import compare_digest
+from math import inf
+from struct import Struct
+
+from agent.protocol import packet as wire_format
+from agent.protocol.link import Peer, Wire
+from agent.protocol.packet import HELLO, MAC_BYTES, Packet, decode, encode, link_tag, signer
+
+WINDOW = 1024  # packets; one that is later than this counts as a duplicate
+BEACON = 2.0  # seconds between hellos on an idle link; they let the far end name a wrong key or version
+HELLO_GAP = 0.02  # seconds; bounds what recorded packets can make us send
+CHALLENGE_LIFE = 30.0
+FIRST_RTT = 0.1
+
+_HELLO = Struct("<QQ8s")  # challenge, echo, terms; 0 is none
+_WINDOW_MASK = (1 << WINDOW) - 1
+
+
+class Channel:
+    def __init__(self, peer: Peer, wire: Wire, beacons: bool = True) -> None:
+        self.peer = peer
+        self.wire = wire
+        self.inbound_tag = link_tag(peer.remote, peer.local)
+        self.peer_boot: int | None = None  # once it has answered a challenge
+        self.disagrees = False  # the far end has other terms
+        self.suspicion = ""  # why the far end may seem silent
+        self.impairment = peer.impairment
+        self.counter = 0
+        self.rtt: float | None = None
+        self.least_rtt: float | None = None
+        self.rto = 3 * FIRST_RTT
+        self.hello_at = wire.wake(-inf) if beacons else inf
+        self._tag = link_tag(peer.local, peer.remote)
+        self._keyed = signer(peer.key)
+        self._boot = wire.random(64)
+        self._newest = 0
+        self._seen = 0  # bit n: counter `_newest - n` has been used
+        self._challenge = 0
+        self._challenge_at = -inf
+        self._challenges_sent = 0
+        self._last_hello = -inf
+        self._counter_at_beacon = 0
+        self._rtt_deviation = 0.0
+        self._latest_start = (0, 0)
+
+    @property
+    def fault(self) -> str:
+        """What is wrong with the far end, as far as its packets show."""
+        return "it has a stale config" if self.disagrees else self.suspicion
+
+    def is_latest_start(self, start: Packet) -> bool:
+        """False for a start that was overtaken on the way, which must not undo the later one."""
+        if start.boot == self._latest_start[0] and start.counter < self._latest_start[1]:
+            return False
+        self._latest_start = (start.boot, start.counter)
+        return True
+
+    def send(
+        self, kind: int, run: int, round_: int, flags: int, have: int, want: int, seq: int, payload: bytes
+    ) -> bytes:
+        self.counter += 1
+        peer = self.peer
+        head = (wire_format.VERSION, self._tag, self._boot, self.counter, kind, peer.local, peer.remote)
+        datagram = encode((*head, run, round_, flags, have, want, seq, payload), self._keyed)
+        self.wire.out.append((self, datagram))
+        return datagram
+
+    def accept(self, datagram: bytes, now: float) -> Packet | None:
+        """The packet, if it is authentic and new. Nothing is parsed before the MAC has been checked."""
+        outcomes = self.wire.outcomes
+        mac = self._keyed.copy()
+        mac.update(datagram[:-MAC_BYTES])
+        if not compare_digest(mac.digest(), datagram[-MAC_BYTES:]):
+            outcomes["bad_mac"] += 1
+            self.suspicion = "its packets fail authentication, so it has a wrong key"
+            return None
+        packet = decode(datagram) if datagram[1] == wire_format.VERSION else None
+        if packet is None or (packet.kind == HELLO and len(packet.payload) != _HELLO.size):
+            outcomes["malformed"] += 1
+            if datagram[1] != wire_format.VERSION:
+                self.suspicion = f"it speaks protocol version {datagram[1]}, and we speak {wire_format.VERSION}"
+            return None
+
+        known = packet.boot == self.peer_boot
+        if known:
+            age = self._newest - packet.counter
+            if age < 0:
+                self._seen = (self._seen << min(-age, WINDOW) | 1) & _WINDOW_MASK
+                self._newest = packet.counter
+            elif age >= WINDOW or self._seen >> age & 1:
+                outcomes["duplicate"] += 1
+                return None
+            else:
+                self._seen |= 1 << age
+        if packet.kind == HELLO:
+            known = self._on_hello(packet, known, now)
+        elif not known:
+            outcomes["duplicate"] += 1  # recorded, or from a peer that has restarted: only a challenge can tell
+            self.hello(now)
+        if not known:
+            return None
+        outcomes["accepted"] += 1
+        self.suspicion = ""
+        return packet if packet.kind == HELLO or not self.disagrees else None
+
+    def hello(self, now: float, echo: int = 0) -> None:
+        """Challenge whoever is at the far end now."""
+        if now - self._last_hello < HELLO_GAP:
+            return
+        if not self._challenge or now - self._challenge_at > CHALLENGE_LIFE:
+            self._challenge, self._challenge_at, self._challenges_sent = self.wire.random(64) | 1, now, 0
+        self._challenges_sent += 1
+        self._last_hello = now
+        self._send_hello(self._challenge, echo)
+
+    def on_timer(self, now: float) -> None:
+        if now >= self.hello_at:
+            if self.peer_boot is None:
+                self.hello(now)
+                self.hello_at = now + min(0.05 * 2 ** min(self._challenges_sent, 8), BEACON)
+            else:
+                if self.counter == self._counter_at_beacon:
+                    self._send_hello(0, 0)
+                self.hello_at = now + BEACON
+            self._counter_at_beacon = self.counter
+        self.wire.wake(self.hello_at)
+
+    def measure(self, sample: float) -> None:
+        """RFC 6298's estimate, with a floor for a local network in place of its one second."""
+        self.least_rtt = min(sample, self.least_rtt or sample)
+        if self.rtt is None:
+            self.rtt, self._rtt_deviation = sample, sample / 2
+        else:
+            self._rtt_deviation += (abs(self.rtt - sample) - self._rtt_deviation) / 4
+            self.rtt += (sample - self.rtt) / 8
+        self.rto = self.rtt + max(4 * self._rtt_deviation, 0.005)
+
+    def _on_hello(self, packet: Packet, known: bool, now: float) -> bool:
+        challenge, echo, terms = _HELLO.unpack(packet.payload)
+        if echo and echo == self._challenge:
+            if self._challenges_sent == 1:
+                self.measure(now - self._challenge_at)
+            self._challenge = 0
+            if not known:  # all that it sent before this answer may be a recording
+                self.peer_boot, self._newest, self._seen = packet.boot, packet.counter, _WINDOW_MASK
+                known = True
+        if not known:
+            self.hello(now, challenge)
+            return False
+        self.disagrees = terms != self.peer.terms
+        if challenge:
+            self._send_hello(0, challenge)
+        return True
+
+    def _send_hello(self, challenge: int, echo: int) -> None:
+        self.send(HELLO, 0, 0, 0, 0, 0, 0, _HELLO.pack(challenge, echo, self.peer.terms))

@@ -1,0 +1,111 @@
+"""A daemon's node: its agents, its latest results, the answers to `status`, and runs on a period."""
+
+from collections import deque
+from collections.abc import Callable
+from math import inf
+from typing import Any
+
+import msgpack
+
+from agent import __version__
+from agent.config import AgentConfig
+from agent.protocol.agent import RESTART, Agent, Run
+from agent.protocol.channel import Channel
+from agent.protocol.desk import Desk
+from agent.protocol.node import Node
+from agent.protocol.packet import CONTROL, MAX_PAYLOAD, REQUEST, Packet
+
+
+class Station(Node):
+    def __init__(
+        self,
+        config: AgentConfig,
+        random: Callable[[int], int],
+        usage: Callable[[], tuple[float, float]] = lambda: (0.0, 0.0),
+    ) -> None:
+        """`usage` gives the process's CPU seconds and peak MiB."""
+        super().__init__(config.areas(), config.line_peers(), random)
+        self.setpoints: dict[str, tuple[float, float]] = {}  # kW and kvar of the latest converged run, by generator
+        self.ended: deque[tuple[Agent, Run]] = deque(maxlen=256)  # for the daemon to take
+        self.runs = 0
+        self._usage = usage
+        self._schedule = config.schedule
+        self._next_run_at = -inf if config.schedule else inf
+        self._last: dict[str, Any] = {}
+        self._last_at = 0.0
+        self._status = Channel(config.status_peer(), self.wire, beacons=False)
+        self.listen(_StatusListener(self._answer_status), [self._status])
+        self._desk = Desk(self, Channel(config.host_peer(), self.wire), usage) if config.host else None
+
+    def datagrams(self, now: float) -> list[tuple[Channel, bytes]]:
+        leaving = super().datagrams(now)
+        if self._desk is not None:
+            self._desk.copy(leaving, now)
+        return leaving
+
+    def on_timer(self, now: float) -> None:
+        super().on_timer(now)
+        if self._schedule is not None and now >= self._next_run_at:
+            self._next_run_at = now + self._schedule.period_s
+            if self._desk is None or not self._desk.busy:  # a host's job comes first
+                for agent in self.agents:
+                    if agent.area.source is not None and not agent.running:  # a slow run is left to finish
+                        agent.start(self._schedule.settings, now)
+        self.wire.wake(self._next_run_at)
+
+    def on_run_end(self, agent: Agent, run: Run, now: float) -> None:
+        outcome = run.outcome
+        if outcome is None or outcome.status == RESTART:
+            return
+        self.runs += 1
+        self.ended.append((agent, run))
+        self._last_at = now
+        self._last = {
+            "algorithm": run.settings.algorithm[:40],
+            "status": outcome.status,
+            "iterations": outcome.iterations,
+            "message": outcome.message.encode()[:240].decode(errors="ignore"),
+        }
+        if outcome.status == "converged":
+            powers = zip(outcome.p_kw, outcome.q_kvar, strict=False)
+            self.setpoints.update(zip((unit.id for unit in agent.area.generators), powers, strict=False))
+        if self._desk is not None:
+            self._desk.report(agent, run, now)
+
+    def _answer_status(self, request: Packet, now: float) -> None:
+        status: dict[str, Any] = {
+            "version": __version__,
+            "packets": self.wire.outcomes,
+            "runs": self.runs,
+            "running": any(agent.running for agent in self.agents),
+            "peak_rss_mib": self._usage()[1],
+            "last": {**self._last, "age_s": now - self._last_at} if self._last else None,
+        }
+        faults = [
+            (channel.peer.remote, channel.fault)
+            for channel, _, _ in self.channels.values()
+            if channel is not self._status
+        ]
+        lists: dict[str, list[Any]] = {
+            "setpoints": [(name, *power) for name, power in self.setpoints.items()][:32],
+            "faults": [fault for fault in faults if fault[1]][:8],
+        }
+        for entries in lists.values():  # the answer is one datagram
+            while entries and len(msgpack.packb(status | lists)) > MAX_PAYLOAD:
+                entries.pop()
+        self._status.send(CONTROL, 0, 0, 0, 0, 0, request.counter, msgpack.packb(status | lists))
+
+
+class _StatusListener:
+    def __init__(self, answer: Callable[[Packet, float], None]) -> None:
+        self._answer = answer
+
+    def on_packet(self, port: int, packet: Packet, size: int, now: float) -> None:
+        if packet.kind == REQUEST:
+            self._answer(packet, now)
+
+    def on_new_session(self, port: int, restarted: bool, now: float) -> None:
+        """A status request carries no state."""
+
+    def on_timer(self, now: float) -> None:
+        """The asker repeats itself."""

@@ -1,0 +1,3 @@
+from sim_host.cli import main
+
+main()

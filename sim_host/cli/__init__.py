@@ -1,0 +1,18 @@
+"""The `opf-host` command."""
+
+import logging
+import signal
+import sys
+
+from agent.command import new_app, run_app
+from sim_host.cli import demo, feeders, solving, testbeds
+
+app = new_app("Optimal power flow for distribution feeders, solved by the feeder's own buses.")
+for command in (demo.demo, solving.solve, feeders.flow, feeders.convert, testbeds.deploy, solving.run):
+    app.command()(command)
+
+
+def main() -> None:
+    logging.basicConfig(format="warning: %(message)s")
+    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))  # so that clean-up still runs
+    run_app(app)

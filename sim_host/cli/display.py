@@ -1,0 +1,97 @@
+"""Results and progress for a terminal. Users' names are printed as they are, never as markup."""
+
+import contextlib
+import sys
+from collections.abc import Iterator, Sequence
+from typing import Any, NoReturn
+
+import typer
+
+from sim_host.result import Result
+from sim_host.testbed.runs import Progress
+
+MOST_ROWS = 12
+UNITS = {"cost": "per hour", "loss": "kW", "voltage": "p.u.", "der": "kW"}
+
+
+@contextlib.contextmanager
+def progress_line() -> Iterator[Progress | None]:
+    if not sys.stderr.isatty():
+        yield None
+        return
+    from rich.console import Console
+    from rich.live import Live
+    from rich.text import Text
+
+    with Live(Text("starting"), console=Console(stderr=True), transient=True, auto_refresh=False) as live:
+        yield lambda text: live.update(Text(text, no_wrap=True), refresh=True)
+
+
+def table(header: Sequence[str], rows: Sequence[Sequence[str]], left: Sequence[int] = (0,)) -> str:
+    """Columns are aligned to the right, but for those in `left`."""
+    lines = [header, *rows] if header else rows
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    return "\n".join(
+        "  ".join(
+            cell.ljust(width) if n in left else cell.rjust(width)
+            for n, (cell, width) in enumerate(zip(line, widths, strict=True))
+        ).rstrip()
+        for line in lines
+    )
+
+
+def finish(result: Result, as_json: bool) -> NoReturn:
+    print(result.to_json() if as_json else describe(result))
+    raise typer.Exit(0 if result.status == "converged" else 1)
+
+
+def describe(result: Result) -> str:
+    how = result.get("algorithm", "power flow")
+    parts = [f"{result.feeder}: {result.status} ({how}, {result.iterations} iterations, {result.seconds:.2f} s)"]
+    if result.message:
+        parts.append(result.message)
+    if result.status == "converged":
+        parts += ["", table((), _totals(result), left=(0, 1))]
+        if units := [unit for unit in result.generators if not unit["source"]]:
+            rows = [(unit["id"], unit["bus"], f"{unit['p_kw']:z.2f}", f"{unit['q_kvar']:z.2f}") for unit in units]
+            parts += ["", shortened(("generator", "bus", "kW", "kvar"), rows, left=(0, 1))]
+    if result.get("agents"):
+        parts += ["", agents_table(result.agents, result.seconds)]
+    return "\n".join(parts)
+
+
+def agents_table(agents: Sequence[dict[str, Any]], seconds: float) -> str:
+    header = ("agent", "packets out", "in", "bytes out", "in", "Mbit/s out", "in", "CPU s", "MiB")
+    rows = [
+        (
+            agent["bus"],
+            *(f"{agent[key]:,}" for key in ("packets_sent", "packets_received", "bytes_sent", "bytes_received")),
+            *(f"{8e-6 * agent[key] / max(seconds, 1e-9):.3f}" for key in ("bytes_sent", "bytes_received")),
+            f"{agent['cpu_seconds']:.2f}",
+            f"{agent['peak_rss_mib']:.0f}",
+        )
+        for agent in agents
+    ]
+    return shortened(header, rows)
+
+
+def shortened(header: Sequence[str], rows: Sequence[Sequence[str]], left: Sequence[int] = (0,)) -> str:
+    if len(rows) <= 2 * MOST_ROWS:
+        return table(header, rows, left)
+    return f"{table(header, rows[:MOST_ROWS], left)}\n... and {len(rows) - MOST_ROWS} more; --json has them all"
+
+
+def _totals(result: Result) -> list[tuple[str, str]]:
+    rows = []
+    if result.get("value") is not None:
+        rows.append((result.objective, f"{result.value:.8g} {UNITS[result.objective]}"))
+    rows.append(("source", f"{result.source_kw:z.2f} kW, {result.source_kvar:z.2f} kvar"))
+    if result.get("objective") != "loss":
+        rows.append(("loss", f"{result.loss_kw:z.3f} kW"))
+    for name, key, digits, unit in (("voltages", "vm_pu", 4, "p.u."), ("prices", "price", 2, "per MWh")):
+        if buses := [bus for bus in result.buses if bus[key] is not None]:
+            ends = (pick(buses, key=lambda bus, key=key: bus[key]) for pick in (min, max))  # type: ignore[misc]
+            rows.append((name, " to ".join(f"{bus[key]:z.{digits}f} (bus {bus['id']})" for bus in ends) + f" {unit}"))
+    if result.get("check"):
+        rows.append(("AC check", f"passed: limits met, voltages agree to {result.check['voltage_error_pu']:.0e} p.u."))
+    return rows

@@ -1,0 +1,64 @@
+"""`opf-host solve` and `opf-host run`."""
+
+from agent.settings import Settings
+from sim_host import api
+from sim_host.cli import options as o
+from sim_host.cli.display import finish, progress_line
+
+_USUAL = Settings()
+
+
+def solve(
+    feeder: o.FeederName,
+    objective: o.Objective = _USUAL.objective,
+    source_voltage: o.SourceVoltage = None,
+    voltage_limits: o.VoltageLimits = None,
+    algorithm: o.Algorithm = _USUAL.algorithm,
+    tolerance: o.Tolerance = None,
+    max_iterations: o.MaxIterations = None,
+    stop: o.Stop = _USUAL.stop,
+    compiled: o.Compiled = None,
+    edge: o.Edge = None,
+    exchange: o.Exchange = _USUAL.exchange,
+    drop: o.Drop = 0.0,
+    delay_ms: o.DelayMs = 0.0,
+    seed: o.Seed = 0,
+    pace_ms: o.PaceMs = 0.0,
+    timeout: o.Timeout = _USUAL.timeout,
+    as_json: o.Json = False,
+    out: o.Out = None,
+    pcap: o.Pcap = None,
+) -> None:
+    """Solve an optimal power flow on this machine."""
+    given = dict(locals())  # the options have the API's names
+    given["voltage_limits"] = o.limits(voltage_limits)
+    del given["as_json"]
+    with progress_line() as progress:
+        result = api.solve(**given, progress=progress)
+    finish(result, as_json)
+
+
+def run(
+    testbed: o.TestbedPath,
+    objective: o.Objective = _USUAL.objective,
+    algorithm: o.Algorithm = _USUAL.algorithm,
+    tolerance: o.Tolerance = None,
+    max_iterations: o.MaxIterations = None,
+    stop: o.Stop = _USUAL.stop,
+    compiled: o.Compiled = None,
+    exchange: o.Exchange = _USUAL.exchange,
+    drop: o.Drop = 0.0,
+    delay_ms: o.DelayMs = 0.0,
+    seed: o.Seed = 0,
+    pace_ms: o.PaceMs = 0.0,
+    timeout: o.Timeout = _USUAL.timeout,
+    as_json: o.Json = False,
+    out: o.Out = None,
+    pcap: o.Pcap = None,
+) -> None:
+    """Solve with the testbed's Pis; this machine runs the other buses."""
+    given = dict(locals())
+    del given["as_json"]
+    with progress_line() as progress:
+        result = api.run(**given, progress=progress)
+    finish(result, as_json)

@@ -1,0 +1,140 @@
+"""Compiles the agents' own kernels with numba, for the host's virtual agents, when the work repays the wait."""
+
+import contextlib
+import dataclasses
+import hashlib
+import os
+import sys
+import time
+from collections.abc import Callable, Mapping, Sequence
+from functools import cache
+from pathlib import Path
+from typing import Any, cast
+
+import numpy as np
+
+import agent.algorithms
+from agent.area import Area
+from agent.grid import Bus, Generator, Line
+from agent.machine import INTERPRETER, KERNELS, Fields, Function, Machine, Row
+from agent.method import Method
+from agent.settings import Settings
+from sim_host.testbed.runs import Answers, Progress, run_in_memory
+
+# Seconds of interpreted work that repay each wait.
+WORTH_COMPILING = 4.0
+WORTH_LOADING = 0.6  # importing numba and reading its cache
+
+
+class Compiler(Machine):
+    """Tables are record arrays. No fast-math, so the results are the interpreter's to the last bit."""
+
+    def __init__(self) -> None:
+        self.warm: set[str] = set()  # methods whose kernels are loaded
+        self._compiled: dict[Callable[..., Any], Any] = {}
+        self._registered = 0
+
+    def table(self, kind: type[Row], size: int, columns: Mapping[str, Sequence[float]]) -> Sequence[Row]:
+        table = np.zeros(size, _record_type(kind))
+        for name, column in columns.items():
+            table[name] = column
+        return cast(Sequence[Row], table)
+
+    def prepare(self, function: Function) -> Function:
+        if function not in self._compiled:
+            import numba
+            from numba.extending import register_jitable
+
+            for helper in KERNELS[self._registered :]:
+                register_jitable(error_model="numpy", forceinline=True)(helper)
+            self._registered = len(KERNELS)
+            usual, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(cache_folder())
+            try:
+                self._compiled[function] = numba.njit(cache=True, error_model="numpy")(function)
+            except RuntimeError:  # nowhere to keep a cache
+                self._compiled[function] = numba.njit(error_model="numpy")(function)
+            finally:
+                numba.config.CACHE_DIR = usual
+        return cast(Function, self._compiled[function])
+
+    def column(self, table: Sequence[Row], name: str) -> list[float]:
+        return cast(list[float], cast(Any, table)[name].tolist())
+
+    def fields(self, table: Sequence[Row], index: int, names: Sequence[str]) -> Fields:
+        records = cast(Any, table)
+        cells = records[index : index + 1].view(np.float64)
+        places = np.array([records.dtype.names.index(name) for name in names], dtype=np.intp)
+
+        def write(values: Sequence[float]) -> None:
+            cells[places] = values
+
+        return Fields(lambda: cells[places].tolist(), write)
+
+
+COMPILER = Compiler()
+
+
+class _TooSlowError(Exception):
+    pass
+
+
+def choose_machine(
+    areas: Sequence[Area], method: Method, settings: Settings, compiled: bool | None, progress: Progress
+) -> Machine:
+    """Any compiling is done here, so that no neighbour waits for it and no result's time includes it."""
+    name, marker = settings.algorithm, cache_folder() / f"{settings.algorithm}.compiled"
+    if compiled is None:
+        work = method.seconds_per_bus * sum(len(area.buses) for area in areas)
+        compiled = name in COMPILER.warm or work > (WORTH_LOADING if marker.exists() else WORTH_COMPILING)
+    if not compiled or not method.seconds_per_bus:
+        return INTERPRETER
+    if name not in COMPILER.warm:
+        progress(f"{name}: " + ("loading compiled code" if marker.exists() else "compiling, this once"))
+        run_in_memory([_REHEARSAL], method, Settings(name, method.objectives[0]), COMPILER, lambda _: None)
+        COMPILER.warm.add(name)
+        with contextlib.suppress(OSError):
+            marker.touch()
+    return COMPILER
+
+
+def run_at_best_speed(
+    areas: Sequence[Area], method: Method, settings: Settings, compiled: bool | None, progress: Progress
+) -> Answers:
+    """A run in memory. One that proves far longer than expected starts again compiled, for the same answer."""
+    machine = choose_machine(areas, method, settings, compiled, progress)
+    if machine is INTERPRETER and compiled is None and method.seconds_per_bus and not settings.pace_ms:
+        deadline = time.monotonic() + 1.5 * WORTH_COMPILING
+
+        def watch(text: str) -> None:
+            progress(text)
+            if time.monotonic() > deadline:
+                raise _TooSlowError
+
+        with contextlib.suppress(_TooSlowError):
+            return run_in_memory(areas, method, settings, machine, watch)
+        machine = choose_machine(areas, method, settings, True, progress)
+    return run_in_memory(areas, method, settings, machine, progress)
+
+
+@cache
+def cache_folder() -> Path:
+    """One for each version of the methods: numba itself would miss a change in a helper from another file."""
+    digest = hashlib.sha256(f"{sys.prefix} {__file__}".encode())
+    for path in sorted(Path(agent.algorithms.__file__).parent.rglob("*.py")):
+        digest.update(path.read_bytes())
+    root = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")  # noqa: PTH111 (Path's may raise)
+    return Path(root, "edge-opf", digest.hexdigest()[:16])
+
+
+def _record_type(kind: Any) -> np.dtype[np.void]:
+    fields = [
+        (field.name, np.int64 if field.type in (int, "int") else np.float64) for field in dataclasses.fields(kind)
+    ]
+    return np.dtype(fields, align=True)
+
+
+_REHEARSAL = Area(
+    (Bus("a", 1.0, vm_min=1.0, vm_max=1.0), Bus("b", 1.0, 10.0, 5.0)),
+    (Line("a-b", "a", "b", 1.0, 1.0, 1.0),),
+    (Generator("a", "a", -1e3, 1e3, -1e3, 1e3, cost_per_mwh=1.0, vm_pu=1.0, source=True),),
+)

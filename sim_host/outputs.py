@@ -1,0 +1,76 @@
+"""The files of `--out` and `--pcap`. Their places are tried before the run, so that no run is lost to a typo."""
+
+import csv
+import io
+import os
+import re
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from agent.errors import InputError
+from agent.files import write_atomically
+from sim_host.feeders.model import Feeder
+from sim_host.result import Result
+from sim_host.traffic.recorder import Recorder
+
+CAPTURE_NAME = "traffic.pcap"
+
+
+class Outputs:
+    def __init__(
+        self, out: str | os.PathLike[str] | None, pcap: str | os.PathLike[str] | None, capturing: bool
+    ) -> None:
+        self._folder = None if out is None else make_folder(Path(out))
+        self._captures = [] if pcap is None else [writable(Path(pcap))]
+        if self._folder is not None and capturing:
+            self._captures.append(self._folder / CAPTURE_NAME)
+        self.recorder = Recorder() if self._captures else None
+
+    def write(self, feeder: Feeder, result: Result) -> Result:
+        if self._folder is not None:
+            write_atomically(self._folder / "result.json", result.to_json() + "\n")
+            for table in ("buses", "generators", "agents", "history"):
+                if table in result:
+                    write_atomically(self._folder / f"{table}.csv", csv_text(result[table]))
+        if self.recorder is not None:
+            content = self.recorder.pcap()
+            for path in self._captures:
+                write_atomically(path, content)
+        return result
+
+
+def make_folder(folder: Path) -> Path:
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except (OSError, ValueError) as error:
+        reason = getattr(error, "strerror", error)
+        raise InputError(f"{folder}: this folder cannot be made ({reason}). Choose another.") from None
+    if not os.access(folder, os.W_OK):
+        raise InputError(f"{folder}: this folder cannot be written to. Choose another.")
+    return folder
+
+
+def writable(path: Path) -> Path:
+    if path.is_dir():
+        raise InputError(f"{path}: this is a folder. Name a file in it.")
+    if not (path.parent.is_dir() and os.access(path if path.exists() else path.parent, os.W_OK)):
+        raise InputError(f"{path}: its folder is missing or cannot be written to. Create it, or choose another.")
+    return path
+
+
+def csv_text(rows: Sequence[Mapping[str, Any]]) -> str:
+    """The rows' plain columns; nested ones stay in the JSON."""
+    columns = [key for key, value in (rows[0] if rows else {}).items() if not isinstance(value, list | dict)]
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    writer.writerows([columns] if rows else [])
+    writer.writerows([_cell(row.get(key)) for key in columns] for row in rows)
+    return text.getvalue()
+
+
+def _cell(value: object) -> object:
+    """A name that a spreadsheet would run as a formula gets the apostrophe that marks text."""
+    if isinstance(value, str) and value.startswith(tuple("=+-@\t\r")) and not re.fullmatch(r"-\d+", value):
+        return f"'{value}"
+    return value

@@ -1,0 +1,115 @@
+"""The result of a solve or a power flow: the same document in Python, on standard output and in `result.json`."""
+
+import json
+from collections.abc import Iterable, Sequence
+from math import isfinite
+from typing import Any
+
+from agent.method import Outcome
+from agent.settings import Settings
+from sim_host.feeders.model import Feeder
+from sim_host.powerflow import Flow
+from sim_host.testbed.runs import Answers
+from sim_host.verify import check_answer
+
+FORMAT = 1
+_GRAVITY = ("converged", "inexact", "not_converged", "infeasible", "unreachable")
+
+
+class Result(dict[str, Any]):
+    """A plain dictionary whose keys can also be read as attributes. docs/results.md lists them."""
+
+    def __getattr__(self, key: str) -> Any:
+        try:
+            return self[key]
+        except KeyError:
+            raise AttributeError(key) from None
+
+    def __repr__(self) -> str:
+        shown = ("status", "message", "algorithm", "objective", "value", "iterations", "source_kw", "loss_kw")
+        return f"Result({', '.join(f'{key}={self[key]!r}' for key in shown if self.get(key) not in (None, ''))})"
+
+    def to_json(self) -> str:
+        return json.dumps(self, allow_nan=False)
+
+
+def flow_result(feeder: Feeder, flow: Flow, seconds: float) -> Result:
+    result = _blank(feeder, "converged" if flow.converged else "not_converged", flow.message, flow.iterations, seconds)
+    if flow.converged:
+        _fill(result, feeder, flow, flow.vm_pu.tolist(), [None] * len(feeder.buses), flow.generation.tolist())
+    return result
+
+
+def solve_result(feeder: Feeder, settings: Settings, answers: Answers) -> Result:
+    outcomes = answers.outcomes
+    worst = max(outcomes, key=lambda outcome: (_GRAVITY.index(outcome.status), outcome.severity))
+    result = _blank(feeder, worst.status, worst.message, max(o.iterations for o in outcomes), answers.seconds)
+    result.update(algorithm=settings.algorithm, objective=settings.objective, value=None, check=None)
+    result["agents"] = answers.agents
+    result["history"] = [
+        {"iteration": iteration, "source_kw": _finite(source_kw), "residual": _finite(residual)}
+        for iteration, source_kw, residual in max((outcome.history for outcome in outcomes), key=len)
+    ]
+    if not all(_is_whole(o, len(a.buses), len(a.generators)) for a, o in zip(answers.areas, outcomes, strict=True)):
+        if worst.status == "converged":
+            result.update(status="not_converged", message="the method gave no finite value for some bus or generator")
+        return result
+
+    voltage: dict[str, float] = {}
+    price: dict[str, float] = {}
+    output: dict[str, complex] = {}
+    for area, outcome in zip(answers.areas, outcomes, strict=True):
+        names = [bus.id for bus in area.buses]
+        voltage.update(zip(names, map(float, outcome.vm_pu), strict=True))
+        price.update(zip(names, map(float, outcome.price), strict=False))
+        output.update(zip((u.id for u in area.generators), map(complex, outcome.p_kw, outcome.q_kvar), strict=True))
+    vm_pu = [voltage[bus.id] for bus in feeder.buses]
+    power = [output[unit.id] for unit in feeder.generators]
+    check = check_answer(feeder, settings.objective, vm_pu, power)
+    result["check"] = check.summary()
+    if check.flow.converged:
+        prices = [None if worst.status == "infeasible" else price.get(bus.id) for bus in feeder.buses]
+        _fill(result, feeder, check.flow, vm_pu, prices, check.flow.generation.tolist())
+    if worst.status == "converged" and check.problems:
+        mend = "; the paper's test stops too early" if settings.stop == "paper" else ""
+        message = f"the agents stopped, but in the AC check {'; '.join(check.problems[:3])}{mend}"
+        result.update(status="not_converged", message=message)
+    elif worst.status == "converged":
+        result["value"] = check.value
+    return result
+
+
+def _blank(feeder: Feeder, status: str, message: str, iterations: int, seconds: float) -> Result:
+    result = Result(format=FORMAT, feeder=feeder.name, status=status, message=message)
+    result.update(iterations=iterations, seconds=seconds, source_kw=None, source_kvar=None, loss_kw=None)
+    result.update(buses=[], generators=[])
+    return result
+
+
+def _fill(
+    result: Result,
+    feeder: Feeder,
+    flow: Flow,
+    vm_pu: Sequence[float],
+    prices: Sequence[float | None],
+    power: Iterable[complex],
+) -> None:
+    result.update(source_kw=float(flow.source_kw), source_kvar=float(flow.source_kvar), loss_kw=float(flow.loss_kw))
+    result["buses"] = [
+        {"id": bus.id, "vm_pu": vm, "va_deg": va, "price": price}
+        for bus, vm, va, price in zip(feeder.buses, vm_pu, flow.va_deg.tolist(), prices, strict=True)
+    ]
+    result["generators"] = [
+        {"id": unit.id, "bus": unit.bus, "p_kw": value.real, "q_kvar": value.imag, "source": unit.source}
+        for unit, value in zip(feeder.generators, power, strict=True)
+    ]
+
+
+def _is_whole(outcome: Outcome, buses: int, generators: int) -> bool:
+    if not (len(outcome.vm_pu) == buses and len(outcome.p_kw) == len(outcome.q_kvar) == generators):
+        return False
+    return isfinite(sum(outcome.vm_pu) + sum(outcome.p_kw) + sum(outcome.q_kvar) + sum(outcome.price))
+
+
+def _finite(value: float) -> float | None:
+    return value if isfinite(value) else None

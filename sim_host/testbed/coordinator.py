@@ -1,0 +1,167 @@
+"""The host's node, with no I/O: its own areas, and a job for the daemons. It only orders and watches."""
+
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import msgpack
+
+from agent.machine import INTERPRETER, Machine
+from agent.method import Outcome
+from agent.protocol.agent import RESTART, Agent, Run
+from agent.protocol.channel import Channel
+from agent.protocol.exchange import Exchange
+from agent.protocol.link import Impairment
+from agent.protocol.node import Node
+from agent.protocol.packet import CONTROL, Packet, unpack_map
+from agent.settings import Settings
+from sim_host.testbed.placement import Plan
+
+MOST_RESTARTS = 100
+GRACE = 1.0  # seconds more for a host link than for a line, so that a silence is blamed on the line first
+
+
+@dataclass
+class Copies:
+    """The datagrams that one daemon sent to other daemons, on that daemon's clock."""
+
+    datagrams: list[tuple[float, bytes]] = field(default_factory=list)
+    clock_lag: float = float("inf")  # our clock less its clock, overstated by the quickest delivery
+
+
+class Coordinator(Node):
+    def __init__(
+        self,
+        plan: Plan,
+        settings: Settings,
+        random: Callable[[int], int],
+        machine: Machine = INTERPRETER,
+        impairment: Impairment | None = None,
+        copying: bool = False,
+    ) -> None:
+        super().__init__(plan.host_areas, plan.host_peers, random, machine)
+        self.plan = plan
+        self.controls = [Channel(peer, self.wire) for peer in plan.control_peers()]
+        self.exchanges: list[Exchange] = []
+        self.copies = [Copies() for _ in self.controls]
+        self.reports: dict[str, dict[str, Any]] = {}  # by area
+        self.failure: Outcome | None = None
+        self.began: float | None = None  # when all the daemons were ready
+        self.ended: float | None = None
+        self.restarts = 0
+        self._settings = settings
+        self._order = {"timeout": float(settings.timeout), "copy": copying, "impair": impairment}
+        self._started = False
+        self._area_across = {port.bus: area.name for area in plan.areas for port in area.ports}
+        self.impair(impairment)
+        self.listen(_Listener(self), self.controls)
+
+    def outcomes(self) -> list[Outcome]:
+        """In the order of `plan.areas`."""
+        return [self.failure or Outcome(**self.reports[area.name]["outcome"]) for area in self.plan.areas]
+
+    def finish(self, now: float, failure: Outcome | None = None) -> None:
+        """End the job, and any run of it that is still going."""
+        if self.ended is None:
+            self.ended, self.failure = now, failure
+            for agent in self.agents:
+                agent.stop("not_converged", "the host ended the run", now)
+            for exchange in self.exchanges:
+                exchange.stop(b"")
+
+    def on_run_end(self, agent: Agent, run: Run, now: float) -> None:
+        if run.settings.job == self._settings.job and run.outcome is not None and run.outcome.status != RESTART:
+            self._file(agent.report(run, now), now)
+
+    def _new_job(self, now: float) -> None:
+        self._settings = replace(self._settings, job=self.wire.random(32) | 1)
+        self._started = False
+        self.reports.clear()
+        order, timeout = msgpack.packb(self._order), self._settings.timeout
+        self.exchanges = [
+            Exchange(channel, self._settings.job, CONTROL, deque(), unpack_map, now, timeout=timeout, opening=order)
+            for channel in self.controls
+        ]
+        self._start_when_ready(now)
+
+    def _start_when_ready(self, now: float) -> None:
+        if self._started or not all(exchange.heard for exchange in self.exchanges):
+            return
+        self._started = True
+        self.began = now if self.began is None else self.began
+        for daemon, exchange in zip(self.plan.daemons, self.exchanges, strict=True):
+            exchange.timeout = self._settings.timeout + GRACE
+            if any(unit.source for unit in daemon.generators):
+                exchange.send(0, msgpack.packb(self._settings.to_wire()), now)
+        for agent in self.agents:
+            if agent.area.source is not None:
+                agent.start(self._settings, now)
+
+    def _on_control(self, port: int, packet: Packet, size: int, now: float) -> None:
+        if self.ended is not None or not self.exchanges or packet.run != self._settings.job:
+            return
+        exchange = self.exchanges[port]
+        exchange.on_packet(packet, size, now)
+        while exchange.inbox:
+            message = exchange.inbox.popleft()
+            if "copies" in message:
+                self.copies[port].datagrams += map(tuple, message["copies"])
+                self.copies[port].clock_lag = min(self.copies[port].clock_lag, now - message["now"])
+            else:
+                self._file(message, now)
+        if self.ended is None:
+            exchange.wait(now)
+            self._start_when_ready(now)
+
+    def _on_session(self, port: int, restarted: bool, now: float) -> None:
+        if self.ended is not None or not self.exchanges:
+            return
+        if not (restarted and self.exchanges[port].heard):
+            self.exchanges[port].retry(now, flags=0)
+        elif self.restarts < MOST_RESTARTS:
+            self.restarts += 1
+            self._new_job(now)
+        else:
+            self._give_up(port, f"at {self.controls[port].peer.address} keeps restarting; read its log", now)
+
+    def _on_timer(self, now: float) -> None:
+        if self.ended is not None:
+            return
+        if not self._settings.job:
+            self._new_job(now)
+        for exchange in self.exchanges:
+            exchange.on_timer(now)
+        for port, exchange in enumerate(self.exchanges):
+            if exchange.silent:
+                self._give_up(port, exchange.describe_silence(), now)
+
+    def _give_up(self, port: int, why: str, now: float) -> None:
+        message = f"bus {self.plan.daemons[port].name} {why}"
+        others = [d.name for d, e in zip(self.plan.daemons, self.exchanges, strict=True) if not e.heard]
+        if others := [name for name in others if name != self.plan.daemons[port].name]:
+            message += f". Nor has bus {', '.join(others[:20])} answered"
+        self.finish(now, Outcome("unreachable", message=message))
+
+    def _file(self, report: dict[str, Any], now: float) -> None:
+        if self.ended is not None:
+            return
+        reports = self.reports
+        reports[report["area"]] = report
+        if report["cut_short"]:
+            self.finish(now, Outcome(**report["outcome"]))
+        elif len(reports) == len(self.plan.areas) and all(
+            reports[area.name]["run"] == reports[self._area_across[port.neighbour]]["run"]
+            for area in self.plan.areas
+            for port in area.ports
+        ):
+            self.finish(now)
+
+
+class _Listener:
+    """Gives the control links' events to the coordinator, whose own `on_timer` serves the whole node."""
+
+    def __init__(self, coordinator: Coordinator) -> None:
+        self.on_packet = coordinator._on_control
+        self.on_new_session = coordinator._on_session
+        self.on_timer = coordinator._on_timer

@@ -1,0 +1,38 @@
+"""Where a bus runs never changes the answer."""
+
+import random
+
+import pytest
+
+from agent.algorithms import find_method
+from agent.machine import INTERPRETER
+from agent.settings import Settings
+from sim_host.result import solve_result
+from sim_host.testbed.placement import cut_feeder
+from sim_host.testbed.runs import run_in_memory
+from tests.support import random_feeder
+
+
+def answer(feeder, algorithm, labels, machine=INTERPRETER):
+    settings = Settings(algorithm, max_iterations=400)
+    answers = run_in_memory(cut_feeder(feeder, labels), find_method(algorithm), settings, machine, lambda _: None)
+    result = solve_result(feeder, settings, answers)
+    assert result.buses
+    return result.status, result.iterations, result.buses, result.generators
+
+
+@pytest.mark.parametrize("algorithm", ["pds"])
+@pytest.mark.parametrize("seed", range(6))
+def test_any_cut_gives_the_same_bits(algorithm, seed):
+    feeder, dice = random_feeder(seed, 20), random.Random(seed)
+    whole = answer(feeder, algorithm, {})
+    assert answer(feeder, algorithm, {bus.id: dice.randrange(3) for bus in feeder.buses}) == whole
+    assert answer(feeder, algorithm, {bus.id: bus.id for bus in feeder.buses}) == whole
+
+
+def test_an_area_holds_nothing_of_other_buses():
+    feeder = random_feeder(3)
+    for area in cut_feeder(feeder, {bus.id: bus.id for bus in feeder.buses}):
+        (bus,) = area.buses
+        assert all(bus.id in (line.from_bus, line.to_bus) for line in area.lines)
+        assert all(unit.bus == bus.id for unit in area.generators)
