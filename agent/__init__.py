@@ -1,3 +1,12 @@
-"""All that runs on a Pi. This package never imports `sim_host`."""
+"""All that runs on a Pi. This package never imports `sim_host`.
 
+The names in `__all__` are what a user's own method needs, and are public; the modules below are not.
+"""
+
+from agent.area import Area, Port
+from agent.grid import Bus, Generator, Line
+from agent.method import Links, Method, Outcome
+from agent.settings import Settings
+
+__all__ = ["Area", "Bus", "Generator", "Line", "Links", "Method", "Outcome", "Port", "Settings"]
 __version__ = "0.1.0"

@@ -14,6 +14,7 @@ from time import monotonic, process_time
 
 from agent import __version__
 from agent.config import AgentConfig
+from agent.method import explain
 from agent.protocol.station import Station
 from agent.udp import UdpTransport
 
@@ -28,7 +29,7 @@ async def serve(config: AgentConfig, sock: socket.socket, lifeline: int | None =
         while station.ended:
             agent, run = station.ended.popleft()
             if (outcome := run.outcome) is not None:
-                why = f": {outcome.message!r}" if outcome.message else ""
+                why = f": {said!r}" if (said := explain([outcome])) else ""
                 done = f"{outcome.status} after {outcome.iterations} rounds in {monotonic() - run.began:.2f} s{why}"
                 log.info("bus %s: run %08x of %r: %s", agent.name, run.id, run.settings.algorithm[:40], done)
 

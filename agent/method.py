@@ -2,9 +2,9 @@
 
 import types
 from collections import deque
-from collections.abc import Callable, Coroutine, Generator, Sequence
+from collections.abc import Callable, Coroutine, Generator, Iterable, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 from agent.area import Area
 from agent.grid import OBJECTIVES
@@ -14,6 +14,24 @@ from agent.settings import Settings
 Values = Sequence[float]
 STATUSES = ("converged", "not_converged", "infeasible", "inexact", "unreachable")
 MOST_HISTORY = 1000  # points; a longer history is thinned
+
+
+class Finding(NamedTuple):
+    """A reason for having no answer that one agent can see in its own area."""
+
+    kind: str
+    severity: float
+    message: str
+
+
+def explain(outcomes: Iterable["Outcome"]) -> str:
+    """What outcomes of the same status have to say."""
+    worst: dict[str, tuple[float, str]] = {}
+    for outcome in outcomes:
+        for kind, severity, message in [("", 0.0, outcome.message), *outcome.findings]:
+            if message and (kind not in worst or severity > worst[kind][0]):
+                worst[kind] = (severity, message)
+    return ".\n".join(worst[kind][1] for kind in sorted(worst, reverse=True))
 
 
 @dataclass
@@ -27,7 +45,7 @@ class Outcome:
     price: list[float] = field(default_factory=list)  # per MWh, for the cost objective
     p_kw: list[float] = field(default_factory=list)
     q_kvar: list[float] = field(default_factory=list)
-    severity: float = 0.0  # where agents give different messages, the user sees the most severe
+    findings: list[Finding] = field(default_factory=list)  # the user sees the most severe of each kind
     history: list[tuple[int, float, float]] = field(default_factory=list)  # round, source's kW, residual
 
 
@@ -45,6 +63,7 @@ class Links:
         self.children = [n for n, port in enumerate(area.ports) if port.role == "child"]
         self.machine = machine
         self.round = 0
+        self.residual = 0.0  # as last recorded
         self._inboxes: list[deque[Values]] = [deque() for _ in area.ports]
         self._outbox: list[tuple[int, int, Values]] = []
         self._history: list[tuple[int, float, float]] = []
@@ -83,7 +102,7 @@ class Links:
 
     def record(self, source_kw: float, residual: float) -> None:
         """Note this round's progress for the plots. Only the notes of the source's agent are kept."""
-        history = self._history
+        history, self.residual = self._history, residual
         if history and history[-1][0] % self._stride:
             history.pop()  # the latest point stays only until the next
         history.append((self.round, float(source_kw), float(residual)))

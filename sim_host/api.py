@@ -44,6 +44,7 @@ def solve(
     seed: int = 0,
     source_voltage: float | None = None,
     voltage_limits: tuple[float, float] | None = None,
+    unlimited_source: bool = False,
     tolerance: float | None = None,
     max_iterations: int | None = None,
     stop: str = _USUAL.stop,
@@ -60,7 +61,7 @@ def solve(
     """
     settings = Settings(algorithm, objective, tolerance, max_iterations, stop, exchange, pace_ms, timeout)
     impairment = _impairment(drop, delay_ms, seed)
-    model = _feeder(feeder, source_voltage, voltage_limits)
+    model = with_overrides(as_feeder(feeder), source_voltage, voltage_limits, unlimited_source)
     method = method_for(model, settings)
     on_edge = _edge_buses(model, edge)
     if not on_edge and (pcap or impairment):
@@ -112,7 +113,7 @@ def run(
 
 def flow(feeder: Feeder | FilePath, *, source_voltage: float | None = None, out: FilePath | None = None) -> Result:
     """A plain AC power flow with the feeder's own set-points."""
-    model = _feeder(feeder, source_voltage, None)
+    model = with_overrides(as_feeder(feeder), source_voltage)
     outputs = Outputs(out, None, capturing=False)
     began = time.monotonic()
     solved = power_flow(model)
@@ -136,7 +137,9 @@ def method_for(feeder: Feeder, settings: Settings) -> Method:
         )
     if settings.objective == "cost":
         if feeder.cost_problem:
-            raise InputError(f"{origin}: {feeder.cost_problem.rstrip('.')}. Change that, or use --objective loss.")
+            raise InputError(
+                f"{origin}: {feeder.cost_problem.rstrip('.')}. Other objectives, such as loss, need no costs."
+            )
         if not any(unit.cost_per_mwh or unit.cost_per_mw2h for unit in feeder.generators):
             raise InputError(f"{origin}: nothing has a cost. Give the source a cost_per_mwh, or use --objective loss.")
     return method
@@ -171,8 +174,8 @@ def _lay_out(feeder: Feeder, areas: Sequence[Area], method: Method) -> None:
         raise InputError(f"{feeder.origin or feeder.name}: {error}.") from None
 
 
-def _feeder(feeder: Feeder | FilePath, source_voltage: float | None, limits: tuple[float, float] | None) -> Feeder:
-    return with_overrides(feeder if isinstance(feeder, Feeder) else load_feeder(feeder), source_voltage, limits)
+def as_feeder(feeder: Feeder | FilePath) -> Feeder:
+    return feeder if isinstance(feeder, Feeder) else load_feeder(feeder)
 
 
 def _edge_buses(feeder: Feeder, edge: str | Iterable[str | int] | None) -> list[str]:

@@ -7,7 +7,8 @@ import os
 import sys
 import time
 from collections.abc import Callable, Mapping, Sequence
-from functools import cache
+from functools import cache, partial
+from operator import itemgetter
 from pathlib import Path
 from typing import Any, cast
 
@@ -62,13 +63,16 @@ class Compiler(Machine):
 
     def fields(self, table: Sequence[Row], index: int, names: Sequence[str]) -> Fields:
         records = cast(Any, table)
-        cells = records[index : index + 1].view(np.float64)
-        places = np.array([records.dtype.names.index(name) for name in names], dtype=np.intp)
+        cells = records[index : index + 1].view(np.float64).data
+        places = [records.dtype.names.index(name) for name in names]
 
         def write(values: Sequence[float]) -> None:
-            cells[places] = values
+            for place, value in zip(places, values, strict=True):
+                cells[place] = value
 
-        return Fields(lambda: cells[places].tolist(), write)
+        if len(places) > 1:
+            return Fields(partial(itemgetter(*places), cells), write)
+        return Fields(lambda: [cells[place] for place in places], write)
 
 
 COMPILER = Compiler()

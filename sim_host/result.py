@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 from math import isfinite
 from typing import Any
 
-from agent.method import Outcome
+from agent.method import Outcome, explain
 from agent.settings import Settings
 from sim_host.feeders.model import Feeder
 from sim_host.powerflow import Flow
@@ -42,8 +42,9 @@ def flow_result(feeder: Feeder, flow: Flow, seconds: float) -> Result:
 
 def solve_result(feeder: Feeder, settings: Settings, answers: Answers) -> Result:
     outcomes = answers.outcomes
-    worst = max(outcomes, key=lambda outcome: (_GRAVITY.index(outcome.status), outcome.severity))
-    result = _blank(feeder, worst.status, worst.message, max(o.iterations for o in outcomes), answers.seconds)
+    worst = max(outcomes, key=lambda outcome: _GRAVITY.index(outcome.status))
+    message = explain(outcome for outcome in outcomes if outcome.status == worst.status)
+    result = _blank(feeder, worst.status, message, max(o.iterations for o in outcomes), answers.seconds)
     result.update(algorithm=settings.algorithm, objective=settings.objective, value=None, check=None)
     result["agents"] = answers.agents
     result["history"] = [

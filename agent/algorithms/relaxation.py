@@ -12,7 +12,7 @@ from typing import TypeVar
 from agent.algorithms.sweeps import BusRow, Sweeps, Unit, clip
 from agent.algorithms.tree import UnitRow
 from agent.machine import kernel
-from agent.method import Outcome
+from agent.method import Finding, Outcome
 
 DIVERGED = 1e6  # a residual, in units of the feeder's load
 TIGHT = 2e-5  # power that a slack cone may waste, in units of the feeder's load
@@ -45,20 +45,19 @@ def decide(sweeps: Sweeps[Row, Unit], residual: float, tolerance: float, most_ro
 
 async def conclude(sweeps: Sweeps[Row, Unit], last_round: float, most_rounds: int, judge_cone: bool) -> Outcome:
     rounds = sweeps.links.round
-    if last_round < 0:
-        why = f"did not settle in {rounds} rounds" if rounds >= most_rounds else "diverged"
-        return sweeps.outcome("not_converged", rounds, f"the method {why}; {ASK_NEWTON}")
-    if not judge_cone:  # a loose stopping test leaves slack that says nothing about the relaxation
-        return sweeps.outcome("converged", rounds)
     waste, row = sweeps.machine.prepare(_slackest)(sweeps.rows)
-    (worst,) = await sweeps.links.agree([waste])
-    if worst <= TIGHT:
+    worst_waste, residual = await sweeps.links.agree([waste, sweeps.links.residual])
+    # A loose stopping test leaves slack that says nothing about the relaxation. A slack cone settles very slowly.
+    if judge_cone and worst_waste > TIGHT and (last_round > 0 or residual < 0.01 * worst_waste < 1e3):
+        message = (
+            f"the cone relaxation is not tight: line {sweeps.tree.line_name(row)} burns "
+            f"{waste * sweeps.scale.mva * 1e3:.4g} kVA that no real line would; use --algorithm newton"
+        )
+        return sweeps.outcome("inexact", rounds, findings=[Finding("slack", waste, message)])
+    if last_round > 0:
         return sweeps.outcome("converged", rounds)
-    message = (
-        f"the cone relaxation is not tight: line {sweeps.tree.line_name(row)} burns "
-        f"{waste * sweeps.scale.mva * 1e3:.4g} kVA that no real line would; use --algorithm newton"
-    )
-    return sweeps.outcome("inexact", rounds, message, waste)
+    why = f"did not settle in {rounds} rounds" if rounds >= most_rounds else "diverged"
+    return sweeps.outcome("not_converged", rounds, f"the method {why}; {ASK_NEWTON}")
 
 
 @kernel

@@ -12,7 +12,7 @@ from agent.algorithms.tree import TreeRow, UnitRow, tree_of
 from agent.area import Area
 from agent.grid import OBJECTIVES
 from agent.machine import Fields, kernel
-from agent.method import Links, Outcome, Values
+from agent.method import Finding, Links, Outcome, Values
 
 Names = tuple[str, ...]
 COST, LOSS, VOLTAGE, DER = (OBJECTIVES.index(name) for name in ("cost", "loss", "voltage", "der"))
@@ -21,6 +21,7 @@ COST, LOSS, VOLTAGE, DER = (OBJECTIVES.index(name) for name in ("cost", "loss", 
 @dataclass(slots=True)
 class BusRow(TreeRow):
     v: float = 0.0
+    v_flat: float = 0.0  # with no load
     lam_p: float = 0.0  # price of real power, in tariffs
     lam_q: float = 0.0
     v_i: float = 0.0  # the parent's v, as last heard
@@ -132,10 +133,10 @@ class Sweeps(Generic[Row, Unit]):
     def source_kw(self) -> float:
         return self._source.read()[0] * self.scale.mva * 1e3
 
-    def outcome(self, status: str, iterations: int, message: str = "", severity: float = 0.0) -> Outcome:
+    def outcome(self, status: str, iterations: int, message: str = "", findings: Sequence[Finding] = ()) -> Outcome:
         column, tree, kw = self.machine.column, self.tree, self.scale.mva * 1e3
         v, p, q = column(self.rows, "v"), column(self.units, "p"), column(self.units, "q")
-        outcome = Outcome(status, iterations, message, severity=severity)
+        outcome = Outcome(status, iterations, message, findings=list(findings))
         outcome.vm_pu = [sqrt(abs(v[row])) for row in tree.row_of_bus]
         outcome.p_kw = [p[row] * kw for row in tree.row_of_unit]
         outcome.q_kvar = [q[row] * kw for row in tree.row_of_unit]
@@ -191,7 +192,7 @@ def _rescale(rows: Sequence[BusRow], units: Sequence[UnitRow], mva: float, tarif
             bus.v_i = 0.5 * (bus.v_min + bus.v_max)
         elif bus.parent >= 0:
             bus.v_i = rows[bus.parent].v
-        bus.v = bus.v_i / bus.ratio
+        bus.v = bus.v_flat = bus.v_i / bus.ratio
     for k in range(len(units)):
         unit = units[k]
         unit.p_min /= mva

@@ -9,6 +9,7 @@ import msgpack
 
 from agent import __version__
 from agent.config import AgentConfig
+from agent.method import explain
 from agent.protocol.agent import RESTART, Agent, Run
 from agent.protocol.channel import Channel
 from agent.protocol.desk import Desk
@@ -64,7 +65,7 @@ class Station(Node):
             "algorithm": run.settings.algorithm[:40],
             "status": outcome.status,
             "iterations": outcome.iterations,
-            "message": outcome.message.encode()[:240].decode(errors="ignore"),
+            "message": explain([outcome]).encode()[:240].decode(errors="ignore"),
         }
         if outcome.status == "converged":
             powers = zip(outcome.p_kw, outcome.q_kvar, strict=False)

@@ -5,10 +5,18 @@ import signal
 import sys
 
 from agent.command import new_app, run_app
-from sim_host.cli import demo, feeders, solving, testbeds
+from sim_host.cli import comparing, demo, feeders, solving, testbeds
 
 app = new_app("Optimal power flow for distribution feeders, solved by the feeder's own buses.")
-for command in (demo.demo, solving.solve, feeders.flow, feeders.convert, testbeds.deploy, solving.run):
+for command in (
+    demo.demo,
+    solving.solve,
+    comparing.compare,
+    feeders.flow,
+    feeders.convert,
+    testbeds.deploy,
+    solving.run,
+):
     app.command()(command)
 
 

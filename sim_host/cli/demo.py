@@ -2,16 +2,49 @@
 
 from pathlib import Path
 
+import typer
+
 from sim_host import api
 from sim_host.cli import options as o
-from sim_host.cli.display import finish, progress_line
+from sim_host.cli.display import agents_table, progress_line, table
+from sim_host.result import FORMAT, Result
 
 PAPER_FEEDER = "case141"
 PAPER_PIS = "14,22,39,77,96,123,138"
 
 
 def demo(out: o.Out = Path("demo-out"), as_json: o.Json = False) -> None:
-    """Run Cheng and Chow's testbed on this machine: case141, with seven buses on UDP daemons."""
+    """Run Cheng and Chow's testbed here: case141 with seven buses on UDP daemons, by their method and by ours."""
+    assert out is not None
     with progress_line() as progress:
-        result = api.solve(PAPER_FEEDER, algorithm="pds", edge=PAPER_PIS, out=out, progress=progress)
-    finish(result, as_json)
+        runs = [
+            api.solve(PAPER_FEEDER, algorithm=name, edge=PAPER_PIS, out=out / name, progress=progress)
+            for name in ("pds", "newton")
+        ]
+    if as_json:
+        print(Result(format=FORMAT, runs=runs).to_json())
+    else:
+        print(f"{PAPER_FEEDER}: buses {PAPER_PIS} on UDP daemons, the other 134 in this process")
+        for run in runs:
+            print(f"\n{run.algorithm}: {run.status} {run.message}".rstrip())
+            print(agents_table(run.agents, run.seconds))
+        if all(run.status == "converged" for run in runs):
+            columns = [_summary(run) for run in runs]
+            print("\n" + table(("", "pds", "newton"), [(key, *(c[key] for c in columns)) for key in columns[0]]))
+        print(f"\nResults and captures are in {out}")
+    raise typer.Exit(0 if all(run.status == "converged" for run in runs) else 1)
+
+
+def _summary(run: Result) -> dict[str, str]:
+    def per_agent(what: str) -> float:
+        return float(sum(agent[f"{what}_sent"] + agent[f"{what}_received"] for agent in run.agents) / len(run.agents))
+
+    return {
+        "cost per hour": f"{run.value:.5f}",
+        "loss, kW": f"{run.loss_kw:.3f}",
+        "voltage error in the AC check, p.u.": f"{run.check['voltage_error_pu']:.0e}",
+        "iterations": f"{run.iterations:,}",
+        "seconds": f"{run.seconds:.2f}",
+        "packets per agent, in and out": f"{per_agent('packets'):,.0f}",
+        "kB per agent, in and out": f"{per_agent('bytes') / 1e3:,.1f}",
+    }

@@ -27,13 +27,14 @@ def convert(
     target: Annotated[Path, Argument(metavar="OUT.yaml")],
     source_voltage: o.SourceVoltage = None,
     voltage_limits: o.VoltageLimits = None,
+    unlimited_source: o.UnlimitedSource = False,
 ) -> None:
     """Write a feeder in this project's YAML format."""
     if target.suffix.lower() not in (".yaml", ".yml"):
         raise InputError(f"{target}: the output is YAML. Give a name that ends in .yaml.")
     if target.exists() and Path(feeder).exists() and target.samefile(feeder):
         raise InputError(f"{target}: this is the input, whose comments would be lost. Give another name.")
-    model = with_overrides(load_feeder(feeder), source_voltage, o.limits(voltage_limits))
+    model = with_overrides(load_feeder(feeder), source_voltage, o.limits(voltage_limits), unlimited_source)
     if model.opf_problem:
         raise InputError(model.opf_problem)
     write_atomically(target, to_yaml(model))

@@ -19,6 +19,9 @@ SourceVoltage = Annotated[float | None, Option(help="Fix every source at this p.
 VoltageLimits = Annotated[
     str | None, Option(metavar="LOW,HIGH", help="Limits in p.u. for all buses but sources.", rich_help_panel=_PROBLEM)
 ]
+UnlimitedSource = Annotated[
+    bool, Option("--unlimited-source", help="Lift the sources' P and Q limits.", rich_help_panel=_PROBLEM)
+]
 
 Algorithm = Annotated[str, Option(help=f"{', '.join(BUILT_IN)}, or one that you installed.", rich_help_panel=_METHOD)]
 Tolerance = Annotated[float | None, Option(help="Of the method's stopping test.", rich_help_panel=_METHOD)]

@@ -13,6 +13,7 @@ def solve(
     objective: o.Objective = _USUAL.objective,
     source_voltage: o.SourceVoltage = None,
     voltage_limits: o.VoltageLimits = None,
+    unlimited_source: o.UnlimitedSource = False,
     algorithm: o.Algorithm = _USUAL.algorithm,
     tolerance: o.Tolerance = None,
     max_iterations: o.MaxIterations = None,

@@ -1,6 +1,8 @@
-"""The options `--source-voltage` and `--voltage-limits`, applied to a feeder."""
+"""The options that override a file, applied to a feeder."""
 
 from dataclasses import replace
+from math import inf
+from typing import Any
 
 from agent.errors import InputError
 from agent.grid_rules import LOWEST_VM, MOST_VM
@@ -8,7 +10,10 @@ from sim_host.feeders.model import Feeder
 
 
 def with_overrides(
-    feeder: Feeder, source_voltage: float | None = None, voltage_limits: tuple[float, float] | None = None
+    feeder: Feeder,
+    source_voltage: float | None = None,
+    voltage_limits: tuple[float, float] | None = None,
+    unlimited_source: bool = False,
 ) -> Feeder:
     """Fix every source at `source_voltage`, and give `voltage_limits` to all other buses. Both are in p.u."""
     problems = []
@@ -38,6 +43,9 @@ def with_overrides(
         generators = tuple(
             unit._replace(vm_pu=fixed) if unit.bus in fed and unit.vm_pu is not None else unit for unit in generators
         )
+    if unlimited_source:
+        free: dict[str, Any] = {"p_min_kw": -inf, "p_max_kw": inf, "q_min_kvar": -inf, "q_max_kvar": inf, "kva": inf}
+        generators = tuple(unit._replace(**free) if unit.source else unit for unit in generators)
     if voltage_limits is not None:
         low, high = map(float, voltage_limits)
         buses = tuple(bus if bus.id in fed else bus._replace(vm_min=low, vm_max=high) for bus in buses)

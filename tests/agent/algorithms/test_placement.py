@@ -7,6 +7,7 @@ import pytest
 from agent.algorithms import find_method
 from agent.machine import INTERPRETER
 from agent.settings import Settings
+from sim_host.compiler import COMPILER
 from sim_host.result import solve_result
 from sim_host.testbed.placement import cut_feeder
 from sim_host.testbed.runs import run_in_memory
@@ -21,13 +22,14 @@ def answer(feeder, algorithm, labels, machine=INTERPRETER):
     return result.status, result.iterations, result.buses, result.generators
 
 
-@pytest.mark.parametrize("algorithm", ["pds"])
+@pytest.mark.parametrize("algorithm", ["pds", "admm", "newton"])
 @pytest.mark.parametrize("seed", range(6))
 def test_any_cut_gives_the_same_bits(algorithm, seed):
     feeder, dice = random_feeder(seed, 20), random.Random(seed)
     whole = answer(feeder, algorithm, {})
     assert answer(feeder, algorithm, {bus.id: dice.randrange(3) for bus in feeder.buses}) == whole
     assert answer(feeder, algorithm, {bus.id: bus.id for bus in feeder.buses}) == whole
+    assert answer(feeder, algorithm, {bus.id: dice.randrange(2) for bus in feeder.buses}, COMPILER) == whole
 
 
 def test_an_area_holds_nothing_of_other_buses():

@@ -2,17 +2,20 @@
 
 import math
 import random
+from dataclasses import replace
 
 import numpy as np
 import pytest
 
+from agent.algorithms.cone import nearest_in_cone
 from agent.algorithms.relaxation import project
 from agent.algorithms.tree import UnitRow
 from sim_host import load_feeder, solve
 from sim_host.central import solve_central
+from sim_host.feeders.overrides import with_overrides
 from tests.support import column, random_feeder, with_generators
 
-METHODS = ["pds"]
+METHODS = ["pds", "admm"]
 
 
 def assert_optimal(feeder, algorithm, objective):
@@ -47,8 +50,6 @@ def test_a_line_limit_that_binds(algorithm):
 
 @pytest.mark.parametrize("algorithm", METHODS)
 def test_a_voltage_limit_that_binds(algorithm):
-    from sim_host.feeders.overrides import with_overrides
-
     free = solve(with_generators(), algorithm=algorithm, source_voltage=1.0)
     floor = min(column(free)) + 0.002
     result = assert_optimal(with_overrides(with_generators(), 1.0, (floor, 1.1)), algorithm, "cost")
@@ -91,3 +92,27 @@ def test_projection_on_box_and_circle_against_a_search_along_the_border():
         assert p_min <= unit.p <= p_max
         assert q_min <= unit.q <= q_max
         assert abs(complex(unit.p, unit.q) - target) <= np.abs(points - target).min() + 1e-9
+
+
+@pytest.mark.parametrize("algorithm", METHODS)
+def test_a_relaxation_that_is_not_tight_is_inexact(algorithm):
+    feeder = with_overrides(with_generators(), 1.05, (0.95, 1.05))
+    units = [unit if unit.source else unit._replace(p_max_kw=10 * unit.p_max_kw) for unit in feeder.generators]
+    result = solve(replace(feeder, generators=tuple(units)), algorithm=algorithm, objective="der")
+    assert (result.status, result.value) == ("inexact", None)
+    assert "newton" in result.message
+
+
+def test_projection_on_the_cone_against_a_search_over_it():
+    dice = random.Random(0)
+    v, fraction = np.meshgrid(np.linspace(0.81, 1.21, 201), np.linspace(0, 1, 2001))
+    for _ in range(150):
+        point = dice.uniform(0, 2), dice.uniform(-2, 3), dice.uniform(0.6, 1.4)
+        weights, l_max = tuple(10 ** dice.uniform(-3, 2) for _ in "slv"), dice.choice([0.2, 1.0, 9.0])
+        found = nearest_in_cone(point, weights, 0.81, 1.21, l_max)
+        assert found[0] ** 2 <= found[1] * found[2] + 1e-12
+        assert (found[1] <= l_max, 0.81 <= found[2] <= 1.21) == (True, True)
+        l = fraction * l_max
+        tried = np.minimum(point[0], np.sqrt(l * v)), l, v
+        ours, best = (sum(w * (a - b) ** 2 for w, a, b in zip(weights, x, point, strict=True)) for x in (found, tried))
+        assert ours <= best.min() + 1e-12

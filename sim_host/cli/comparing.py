@@ -1,0 +1,60 @@
+"""`opf-host compare`."""
+
+from typing import Annotated, Any
+
+import typer
+
+from agent.files import write_atomically
+from agent.settings import Settings
+from sim_host import comparison
+from sim_host.cli import options as o
+from sim_host.cli.display import UNITS, progress_line, table
+from sim_host.feeders import load_feeder
+from sim_host.feeders.overrides import with_overrides
+from sim_host.outputs import csv_text, make_folder
+from sim_host.result import Result
+
+
+def compare(
+    feeder: o.FeederName,
+    objective: o.Objective = Settings().objective,
+    source_voltage: o.SourceVoltage = None,
+    voltage_limits: o.VoltageLimits = None,
+    unlimited_source: o.UnlimitedSource = False,
+    algorithms: Annotated[str, typer.Option(metavar="A,B", help="By default, all that suit the problem.")] = "",
+    as_json: o.Json = False,
+    out: o.Out = None,
+) -> None:
+    """Set the methods side by side, against a central solve by IPOPT."""
+    model = with_overrides(load_feeder(feeder), source_voltage, o.limits(voltage_limits), unlimited_source)
+    folder = make_folder(out) if out else None
+    with progress_line() as progress:
+        names = [name.strip() for name in algorithms.split(",") if name.strip()]
+        result = comparison.compare(model, objective, names, progress or (lambda _: None))
+    if folder is not None:
+        write_atomically(folder / "comparison.json", result.to_json() + "\n")
+        write_atomically(folder / "comparison.csv", csv_text(result.methods))
+    print(result.to_json() if as_json else _describe(result))
+    raise typer.Exit(0 if any(row["status"] == "converged" for row in result.methods) else 1)
+
+
+def _describe(result: Result) -> str:
+    formats = {
+        "algorithm": ("method", ""),
+        "status": ("status", ""),
+        "value": (f"{result.objective} ({UNITS[result.objective]})", ".8g"),
+        "error": ("error", "+.0e"),
+        "voltage_error_pu": ("in |V|", ".0e"),
+        "iterations": ("iterations", ","),
+        "messages": ("messages", ","),
+        "bytes": ("bytes", ","),
+        "seconds": ("seconds", ".3f"),
+    }
+    rows: list[dict[str, Any]] = [{"algorithm": "IPOPT (central)", **result.central}, *result.methods]
+    cells = [
+        ["-" if row.get(key) is None else format(row[key], spec) for key, (_, spec) in formats.items()] for row in rows
+    ]
+    notes = [f"{row['algorithm']}: {row['message']}" for row in rows if row["status"] != "converged"]
+    if result.skipped:
+        notes.append(f"Not for this problem: {', '.join(row['algorithm'] for row in result.skipped)}")
+    return "\n".join([table([title for title, _ in formats.values()], cells, left=(0, 1)), *notes])

@@ -1,0 +1,77 @@
+"""Methods side by side, against a central solve."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from agent.algorithms import BUILT_IN
+from agent.errors import InputError
+from agent.method import Method
+from agent.settings import Settings
+from sim_host.api import method_for
+from sim_host.central import Central, solve_central
+from sim_host.compiler import run_at_best_speed
+from sim_host.feeders import Feeder
+from sim_host.feeders.topology import islands
+from sim_host.result import FORMAT, Result, solve_result
+from sim_host.testbed.placement import cut_feeder
+from sim_host.testbed.runs import Progress
+
+DATAGRAM_OVERHEAD = 100  # bytes: a typical header and MAC, and the Ethernet, IP and UDP headers
+
+
+def compare(feeder: Feeder, objective: str, names: Sequence[str], progress: Progress) -> Result:
+    """With no `names`, every built-in method that suits the feeder and the objective."""
+    methods: dict[str, Method] = {}
+    skipped: dict[str, InputError] = {}
+    for name in names or BUILT_IN:
+        try:
+            methods[name] = method_for(feeder, Settings(name, objective))
+        except InputError as error:
+            skipped[name] = error
+    if skipped and (names or not methods):
+        raise next(iter(skipped.values()))
+    progress("IPOPT")
+    central = solve_central(feeder, objective)
+    return Result(
+        format=FORMAT,
+        feeder=feeder.name,
+        objective=objective,
+        central={
+            "status": "converged" if central.solved else "not_converged",
+            "message": central.message,
+            "value": central.value if central.solved else None,
+            "iterations": central.iterations,
+            "seconds": central.seconds,
+        },
+        methods=[
+            _row(feeder, Settings(name, objective), method, central, progress) for name, method in methods.items()
+        ],
+        skipped=[{"algorithm": name, "message": str(error)} for name, error in skipped.items()],
+    )
+
+
+def _row(feeder: Feeder, settings: Settings, method: Method, central: Central, progress: Progress) -> dict[str, Any]:
+    labels, lines_per_link = _sample_cut(feeder)
+    answers = run_at_best_speed(cut_feeder(feeder, labels), method, settings, None, progress)
+    result = solve_result(feeder, settings, answers)
+    reached = (result.check or {}).get("value")  # of its set-points, even where they are not a valid answer
+    judged = central.solved and reached is not None
+    messages = round(answers.messages * lines_per_link)
+    return {
+        **{key: result[key] for key in ("algorithm", "status", "message", "value", "iterations", "seconds")},
+        "error": (reached - central.value) / max(abs(central.value), 1e-9) if judged else None,
+        "voltage_error_pu": float(np.abs([b["vm_pu"] for b in result.buses] - central.vm_pu).max()) if judged else None,
+        "messages": messages,
+        "bytes": messages * DATAGRAM_OVERHEAD + round(8 * answers.values * lines_per_link),
+        "history": result.history,
+    }
+
+
+def _sample_cut(feeder: Feeder) -> tuple[dict[str, str], float]:
+    """Traffic is counted as if every bus were a Pi. All lines of a tree carry the same, so one of each tree is cut."""
+    trees = [island for island in islands(feeder) if len(island) > 1]
+    if len(trees) != 1:  # trees may take different numbers of rounds
+        return {bus.id: bus.id for bus in feeder.buses}, 1.0
+    return {trees[0][-1]: "leaf"}, len(trees[0]) - 1.0
