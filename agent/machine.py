@@ -21,6 +21,10 @@ def kernel(function: Function) -> Function:
     return function
 
 
+def prefetch(table: Sequence[Any], index: int) -> None:
+    """For kernels: a hint that this record, which need not exist, is wanted soon. Only compiled code heeds it."""
+
+
 class Fields(NamedTuple):
     """Access from outside the kernels to some float fields of one record."""
 
@@ -41,8 +45,8 @@ class Machine:
         """The form of a kernel that takes this machine's tables."""
         return function
 
-    def column(self, table: Sequence[Row], name: str) -> list[float]:
-        return [getattr(row, name) for row in table]
+    def column(self, table: Sequence[Row], name: str, rows: Sequence[int]) -> list[float]:
+        return [getattr(table[row], name) for row in rows]
 
     def fields(self, table: Sequence[Row], index: int, names: Sequence[str]) -> Fields:
         row = table[index]

@@ -56,7 +56,7 @@ def _row(feeder: Feeder, settings: Settings, method: Method, central: Central, p
     labels, lines_per_link = _sample_cut(feeder)
     answers = run_at_best_speed(cut_feeder(feeder, labels), method, settings, None, progress)
     result = solve_result(feeder, settings, answers)
-    reached = (result.check or {}).get("value")  # of its set-points, even where they are not a valid answer
+    reached: Any = (result.check or {}).get("value")  # of its set-points, even where they are not a valid answer
     judged = central.solved and reached is not None
     messages = round(answers.messages * lines_per_link)
     return {

@@ -17,7 +17,7 @@ import numpy as np
 import agent.algorithms
 from agent.area import Area
 from agent.grid import Bus, Generator, Line
-from agent.machine import INTERPRETER, KERNELS, Fields, Function, Machine, Row
+from agent.machine import INTERPRETER, KERNELS, Fields, Function, Machine, Row, prefetch
 from agent.method import Method
 from agent.settings import Settings
 from sim_host.testbed.runs import Answers, Progress, run_in_memory
@@ -25,6 +25,8 @@ from sim_host.testbed.runs import Answers, Progress, run_in_memory
 # Seconds of interpreted work that repay each wait.
 WORTH_COMPILING = 4.0
 WORTH_LOADING = 0.6  # importing numba and reading its cache
+
+FILL_ROWS = 1024  # a block of a table that stays in the cache while its columns are filled
 
 
 class Compiler(Machine):
@@ -37,8 +39,11 @@ class Compiler(Machine):
 
     def table(self, kind: type[Row], size: int, columns: Mapping[str, Sequence[float]]) -> Sequence[Row]:
         table = np.zeros(size, _record_type(kind))
-        for name, column in columns.items():
-            table[name] = column
+        arrays = {name: np.asarray(column) for name, column in columns.items()}
+        for first in range(0, size if arrays else 0, FILL_ROWS):
+            block = table[first : first + FILL_ROWS]
+            for name, array in arrays.items():
+                block[name] = array[first : first + FILL_ROWS]
         return cast(Sequence[Row], table)
 
     def prepare(self, function: Function) -> Function:
@@ -46,6 +51,7 @@ class Compiler(Machine):
             import numba
             from numba.extending import register_jitable
 
+            _teach_prefetch()
             for helper in KERNELS[self._registered :]:
                 register_jitable(error_model="numpy", forceinline=True)(helper)
             self._registered = len(KERNELS)
@@ -58,8 +64,8 @@ class Compiler(Machine):
                 numba.config.CACHE_DIR = usual
         return cast(Function, self._compiled[function])
 
-    def column(self, table: Sequence[Row], name: str) -> list[float]:
-        return cast(list[float], cast(Any, table)[name].tolist())
+    def column(self, table: Sequence[Row], name: str, rows: Sequence[int]) -> list[float]:
+        return cast(list[float], cast(Any, table)[name][np.asarray(rows, dtype=np.int64)].tolist())
 
     def fields(self, table: Sequence[Row], index: int, names: Sequence[str]) -> Fields:
         records = cast(Any, table)
@@ -128,6 +134,28 @@ def cache_folder() -> Path:
         digest.update(path.read_bytes())
     root = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")  # noqa: PTH111 (Path's may raise)
     return Path(root, "edge-opf", digest.hexdigest()[:16])
+
+
+@cache
+def _teach_prefetch() -> None:
+    from llvmlite import ir
+    from numba import types
+    from numba.extending import intrinsic, overload
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        table = context.make_array(signature.args[0])(context, builder, arguments[0])
+        byte, word, size = ir.IntType(8).as_pointer(), ir.IntType(32), signature.args[0].dtype.size
+        hint = builder.module.declare_intrinsic(
+            "llvm.prefetch", [byte], ir.FunctionType(ir.VoidType(), [byte] + [word] * 3)
+        )
+        start = builder.gep(builder.bitcast(table.data, byte), [builder.mul(arguments[1], arguments[1].type(size))])
+        for offset in range(0, size, 64):
+            builder.call(hint, [builder.gep(start, [word(offset)]), word(0), word(3), word(1)])
+
+    fetch = intrinsic(lambda _, table, index: (types.void(table, types.intp), generate))
+    overload(prefetch, strict=False, jit_options={"forceinline": True})(
+        lambda table, index: lambda table, index: fetch(table, index)
+    )
 
 
 def _record_type(kind: Any) -> np.dtype[np.void]:

@@ -133,17 +133,16 @@ class Sweeps(Generic[Row, Unit]):
     def source_kw(self) -> float:
         return self._source.read()[0] * self.scale.mva * 1e3
 
+    def of_buses(self, name: str) -> list[float]:
+        """A field, in the order of the area's buses."""
+        return self.machine.column(self.rows, name, self.tree.row_of_bus)
+
     def outcome(self, status: str, iterations: int, message: str = "", findings: Sequence[Finding] = ()) -> Outcome:
-        column, tree, kw = self.machine.column, self.tree, self.scale.mva * 1e3
-        v, p, q = column(self.rows, "v"), column(self.units, "p"), column(self.units, "q")
-        outcome = Outcome(status, iterations, message, findings=list(findings))
-        outcome.vm_pu = [sqrt(abs(v[row])) for row in tree.row_of_bus]
-        outcome.p_kw = [p[row] * kw for row in tree.row_of_unit]
-        outcome.q_kvar = [q[row] * kw for row in tree.row_of_unit]
-        if self.objective == COST:
-            price, tariff = column(self.rows, "lam_p"), self.scale.tariff
-            outcome.price = [price[row] * tariff for row in tree.row_of_bus]
-        return outcome
+        kw, tariff = self.scale.mva * 1e3, self.scale.tariff
+        p_kw, q_kvar = ([x * kw for x in self.machine.column(self.units, name, self.tree.row_of_unit)] for name in "pq")
+        price = [x * tariff for x in self.of_buses("lam_p")] if self.objective == COST else []
+        vm_pu = list(map(sqrt, self.of_buses("v")))
+        return Outcome(status, iterations, message, vm_pu, price, p_kw, q_kvar, list(findings))
 
 
 @kernel

@@ -74,8 +74,8 @@ class Tree:
     names: list[str]  # each row's bus
     rows: dict[str, Sequence[float]]
     units: dict[str, Sequence[float]]
-    row_of_bus: list[int]  # in the order of area.buses
-    row_of_unit: list[int]  # in the order of area.generators
+    row_of_bus: Sequence[int]  # in the order of area.buses
+    row_of_unit: Sequence[int]  # in the order of area.generators
     row_of_port: list[int]
     top_parent: str  # the bus above the area; "" at a source
 
@@ -196,8 +196,8 @@ def _lay_out(area: Area) -> Tree:
         names=list(row_of),
         rows=_columns(TreeRow, rows),
         units=_columns(UnitRow, units),
-        row_of_bus=[row_of[name] for name in buses],
-        row_of_unit=[row_of_unit[index] for index in range(len(units))],
+        row_of_bus=array("q", (row_of[name] for name in buses)),
+        row_of_unit=array("q", (row_of_unit[index] for index in range(len(units)))),
         row_of_port=[row_of[port.bus if port.role == "parent" else port.neighbour] for port in area.ports],
         top_parent=top_parent,
     )

@@ -1,5 +1,6 @@
 """The `opf-host` command."""
 
+import gc
 import logging
 import signal
 import sys
@@ -21,6 +22,7 @@ for command in (
 
 
 def main() -> None:
+    gc.set_threshold(100_000, 20, 20)  # a large feeder is a million small objects, and none is in a cycle
     logging.basicConfig(format="warning: %(message)s")
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))  # so that clean-up still runs
     run_app(app)

@@ -5,7 +5,6 @@ from typing import Annotated, Any
 import typer
 
 from agent.files import write_atomically
-from agent.settings import Settings
 from sim_host import comparison
 from sim_host.cli import options as o
 from sim_host.cli.display import UNITS, progress_line, table
@@ -17,7 +16,7 @@ from sim_host.result import Result
 
 def compare(
     feeder: o.FeederName,
-    objective: o.Objective = Settings().objective,
+    objective: o.Objective = "cost",
     source_voltage: o.SourceVoltage = None,
     voltage_limits: o.VoltageLimits = None,
     unlimited_source: o.UnlimitedSource = False,

@@ -14,14 +14,18 @@ from dataclasses import dataclass
 from math import inf
 
 from agent.algorithms.newton.bounds import (
+    HARD,
+    LIFTED,
     UNIT_BOUNDS,
     Bound,
+    Goal,
     Move,
     NewtonUnit,
     Tally,
     add_point,
     advance,
     begin,
+    begin_range,
     begin_unit,
     clear,
     condense,
@@ -33,12 +37,11 @@ from agent.algorithms.newton.bounds import (
     strain,
 )
 from agent.algorithms.newton.pivoting import solve_four
-from agent.machine import kernel
+from agent.machine import kernel, prefetch
 
 BUS_BOUNDS = 3  # v low and high, the line's current
+AHEAD = 8  # rows to prefetch; a large feeder does not fit the cache
 MOST_SWING = 0.5  # of v in one step, which keeps it positive
-
-Goal = tuple[float, float, float, float]  # weights of the generators' terms, of losses and of voltage; share of load
 
 
 @dataclass(slots=True)
@@ -87,61 +90,65 @@ class NewtonRow(Tally):
     nu_lq: float = 0.0
 
 
-FLOWS = ("P", "Q", "pairs")
+FLOWS = ("P", "Q")
 BID = ("m_vv", "m_vp", "m_vq", "m_pp", "m_pq", "m_qq", "m_v", "m_p", "m_q", "f_v", "f_p", "f_q")
 STEP = ("dv_i", "dlp_i", "dlq_i")
 
 
 @kernel
-def start(
-    rows: Sequence[NewtonRow],
-    units: Sequence[NewtonUnit],
-    limits: Sequence[Bound],
-    ranges: Sequence[Bound],
-    price: float,
-    share: float,
-    mu: float,
-    elastic: bool,
-) -> None:
+def flatten(rows: Sequence[NewtonRow], units: Sequence[NewtonUnit], share: float) -> None:
     """Flat voltage and lossless flows."""
     for j in range(len(rows)):
         bus = rows[j]
         if not bus.remote:
-            bus.v_i = bus.v_flat * bus.ratio
-            bus.v = bus.v_flat
+            bus.v, bus.v_i = bus.v_flat, bus.v_flat * bus.ratio
             bus.P, bus.Q = share * bus.pd + bus.g * bus.v, share * bus.qd - bus.b * bus.v
-            bus.lam_p = bus.lam_p_i = price
-            bus.lam_q = bus.lam_q_i = bus.nu = bus.pairs = 0.0
-            bus.dv_i = bus.dlp_i = bus.dlq_i = bus.dv = bus.dP = bus.dQ = bus.dlp = bus.dlq = bus.dnu = 0.0
-            _clear(bus)
-    for j in range(len(rows) - 1, -1, -1):
-        bus = rows[j]
-        if not bus.remote:
             for k in range(bus.first_unit, bus.end_unit):
                 place_unit(units[k])
                 if not units[k].source:
                     bus.P -= units[k].p
                     bus.Q -= units[k].q
-            for k in range(bus.first_unit, bus.end_unit):
-                unit = units[k]
-                if unit.source:
-                    unit.p = bus.P if unit.p_min < unit.p_max else unit.p
-                    unit.q = bus.Q if unit.q_min < unit.q_max else unit.q
-                    bus.P = bus.Q = 0.0
-                bus.pairs += begin_unit(unit, ranges, UNIT_BOUNDS * k, mu, elastic)
-            at, soft = BUS_BOUNDS * j, elastic and not bus.source
-            if bus.v_min == bus.v_max and not bus.source:  # an interior-point method needs an interior
-                bus.v_min, bus.v_max = bus.v_min - 1e-8, bus.v_max + 1e-8
-            fixed, room = bus.v_min == bus.v_max, max(0.1 * (bus.v_max - bus.v_min), 1e-3)
-            bus.pairs += begin(limits[at], -inf if fixed else bus.v_min - bus.v, room, mu, soft)
-            bus.pairs += begin(limits[at + 1], -inf if fixed else bus.v - bus.v_max, room, mu, soft)
-            overload = -inf if bus.l_max == inf else (bus.P * bus.P + bus.Q * bus.Q) / (bus.v_i * bus.l_max) - 1.0
-            bus.pairs += begin(limits[at + 2], overload, max(0.1, abs(overload)), mu, soft)
-        if bus.parent >= 0:
-            above = rows[bus.parent]
-            above.P += bus.P
-            above.Q += bus.Q
-            above.pairs += bus.pairs
+    for j in range(len(rows) - 1, 0, -1):
+        rows[rows[j].parent].P += rows[j].P
+        rows[rows[j].parent].Q += rows[j].Q
+    top = rows[0]
+    for k in range(top.first_unit, top.end_unit):
+        unit = units[k]
+        if unit.source:
+            unit.p = top.P if unit.p_min < unit.p_max else unit.p
+            unit.q = top.Q if unit.q_min < unit.q_max else unit.q
+            top.P = top.Q = 0.0
+
+
+@kernel
+def centre(
+    rows: Sequence[NewtonRow],
+    units: Sequence[NewtonUnit],
+    limits: Sequence[Bound],
+    ranges: Sequence[Bound],
+    price: float,
+    mu: float,
+    mode: int,
+) -> None:
+    """Fresh multipliers and slacks for the present point."""
+    for j in range(len(rows)):
+        bus = rows[j]
+        if bus.remote:
+            continue
+        _clear(bus)
+        bus.lam_p = bus.lam_p_i = price
+        bus.lam_q = bus.lam_q_i = bus.nu = 0.0
+        bus.dv_i = bus.dlp_i = bus.dlq_i = bus.dv = bus.dP = bus.dQ = bus.dlp = bus.dlq = bus.dnu = 0.0
+        if bus.v_min == bus.v_max and not bus.source:  # an interior-point method needs an interior
+            bus.v_min, bus.v_max = bus.v_min - 1e-8, bus.v_max + 1e-8
+        at, v_mode = BUS_BOUNDS * j, mode if not bus.source else HARD if bus.v_min < bus.v_max else LIFTED
+        bus.pairs = begin_range(limits[at], limits[at + 1], bus.v, bus.v_min, bus.v_max, mu, v_mode)
+        overload = -inf if bus.l_max == inf else (bus.P * bus.P + bus.Q * bus.Q) / (bus.v_i * bus.l_max) - 1.0
+        bus.pairs += begin(limits[at + 2], overload, max(0.1, abs(overload)), mu, mode)
+        for k in range(bus.first_unit, bus.end_unit):
+            bus.pairs += begin_unit(units[k], ranges, UNIT_BOUNDS * k, mu, mode)
+    for j in range(len(rows) - 1, 0, -1):
+        rows[rows[j].parent].pairs += rows[j].pairs
 
 
 @kernel
@@ -164,6 +171,9 @@ def eliminate(
     primal = move[0]
     for j in range(len(rows) - 1, -1, -1):
         bus = rows[j]
+        prefetch(rows, j - AHEAD)
+        prefetch(limits, BUS_BOUNDS * (j - AHEAD))
+        prefetch(limits, BUS_BOUNDS * (j - AHEAD) + 1)
         if not bus.remote:
             bus.v_i += primal * bus.dv_i
             bus.v += primal * bus.dv
@@ -207,8 +217,9 @@ def _add_bus(
     goal: Goal,
 ) -> None:
     """Add the bus's own load, shunt, voltage limits and generators to its children's bids."""
-    on_units, on_loss, on_voltage, share = goal
+    on_units, on_loss, on_voltage, share, damping = goal
     v = bus.v
+    bus.sag = max(bus.sag, 1.0 / v)
     curve, pull, force = condense_range(limits[at], limits[at + 1], v, bus.v_min, bus.v_max, move, bus)
     if not bus.source:
         strain(limits[at], bus.v_min - v, bus)
@@ -223,7 +234,8 @@ def _add_bus(
     bus.m_vq -= bus.b
     for k in range(bus.first_unit, bus.end_unit):
         unit = units[k]
-        condense_unit(unit, ranges, UNIT_BOUNDS * k, (bus.lam_p, bus.lam_q), move, on_units, bus)
+        _prefetch_unit(units, ranges, k - AHEAD)
+        condense_unit(unit, ranges, UNIT_BOUNDS * k, (bus.lam_p, bus.lam_q), move, on_units, damping, bus)
         bus.f_p -= unit.p
         bus.f_q -= unit.q
         bus.m_p -= unit.dp
@@ -231,6 +243,13 @@ def _add_bus(
         bus.m_pp -= unit.pp
         bus.m_pq -= unit.pq
         bus.m_qq -= unit.qq
+
+
+@kernel
+def _prefetch_unit(units: Sequence[NewtonUnit], ranges: Sequence[Bound], k: int) -> None:
+    prefetch(units, k)
+    for at in range(UNIT_BOUNDS):
+        prefetch(ranges, UNIT_BOUNDS * k + at)
 
 
 @kernel
@@ -315,6 +334,9 @@ def substitute(
     """From the source: each bus finds its steps from its parent's, and how far they may go."""
     for j in range(len(rows)):
         bus = rows[j]
+        prefetch(rows, j + AHEAD)
+        prefetch(limits, BUS_BOUNDS * (j + AHEAD))
+        prefetch(limits, BUS_BOUNDS * (j + AHEAD) + 1)
         if bus.parent >= 0:
             above = rows[bus.parent]
             bus.dv_i, bus.dlp_i, bus.dlq_i = above.dv, above.dlp, above.dlq
@@ -338,4 +360,5 @@ def substitute(
             dl = (2.0 * (bus.P * bus.dP + bus.Q * bus.dQ) - l * bus.dv_i) / bus.v_i
             step(limits[at + 2], dl / bus.l_max, mu, bus)
         for k in range(bus.first_unit, bus.end_unit):
+            _prefetch_unit(units, ranges, k + AHEAD)
             step_unit(units[k], ranges, UNIT_BOUNDS * k, bus.dlp, bus.dlq, mu, bus)

@@ -13,10 +13,13 @@ from agent.algorithms.tree import UnitRow
 from agent.machine import kernel
 
 UNIT_BOUNDS = 5  # P low and high, Q low and high, the circle
+HARD, SOFT, LIFTED = range(3)  # how a run treats the limits that the controls may be unable to meet
 BOLD = 0.6  # a dual step up to this long may overshoot, and each multiplier then holds itself back
-FLAT = 1e-9  # curvature given to a generator that has none, such as an unbounded source with a linear cost
 
 Move = tuple[float, float, float]  # the last step's primal and dual lengths, and the next mu
+# The weights of the generators' terms, of losses and of voltage; the share of the load; and the curvature that
+# steadies a generator with none of its own, such as an unbounded source with a linear cost.
+Goal = tuple[float, float, float, float, float]
 
 
 @dataclass(slots=True)
@@ -40,6 +43,7 @@ class Tally(BusRow):
     gap: float = 0.0  # sum of s y
     value: float = 0.0  # of the objective
     strain: float = 0.0  # worst multiplier of a limit that might be impossible; when elastic, the worst excess
+    sag: float = 0.0  # the largest 1 / v
     # Along the step.
     shrink_s: float = 0.0  # the reciprocal of the longest primal step
     shrink_y: float = 0.0
@@ -48,13 +52,15 @@ class Tally(BusRow):
     ds_dy: float = 0.0
 
 
-POINT = ("primal", "dual", "gap", "value", "strain")
+POINT = ("primal", "dual", "gap", "value", "strain", "sag")
 ALONG = ("shrink_s", "shrink_y", "ds_y", "s_dy", "ds_dy")
 CAP = 1.0  # the price of exceeding an elastic bound
 
 
 @dataclass(slots=True)
 class NewtonUnit(UnitRow):
+    free_p: int = 0
+    free_q: int = 0
     # The step is (dp, dq) = (p0, q0) + [[pp, pq], [pq, qq]] times the step of the bus's prices.
     pp: float = 0.0
     pq: float = 0.0
@@ -64,12 +70,12 @@ class NewtonUnit(UnitRow):
 
 
 @kernel
-def begin(bound: Bound, g: float, room: float, mu: float, elastic: bool) -> float:
+def begin(bound: Bound, g: float, room: float, mu: float, mode: int) -> float:
     """Centre a bound, with a slack of at least `room`. Returns its number of complementary pairs."""
     bound.s = bound.y = bound.t = bound.ds = bound.dy = bound.dt = 0.0
-    if g == -inf:
+    if g == -inf or mode == LIFTED:
         return 0.0
-    if elastic:
+    if mode == SOFT:
         half = mu / CAP
         root = sqrt(0.25 * g * g + half * half) + 0.5 * abs(g)
         small, large = half + half * half / root, half + root
@@ -77,7 +83,7 @@ def begin(bound: Bound, g: float, room: float, mu: float, elastic: bool) -> floa
     else:
         bound.s = max(-g, room)
     bound.y = mu / bound.s
-    return 2.0 if elastic else 1.0
+    return 2.0 if mode == SOFT else 1.0
 
 
 @kernel
@@ -154,6 +160,7 @@ def add_point(total: Tally, part: Tally) -> None:
     total.gap += part.gap
     total.value += part.value
     total.strain = max(total.strain, part.strain)
+    total.sag = max(total.sag, part.sag)
 
 
 @kernel
@@ -170,7 +177,7 @@ def sum_along(rows: Sequence[Tally]) -> None:
 
 @kernel
 def clear(tally: Tally) -> None:
-    tally.primal = tally.dual = tally.gap = tally.value = tally.strain = 0.0
+    tally.primal = tally.dual = tally.gap = tally.value = tally.strain = tally.sag = 0.0
     tally.shrink_s = tally.shrink_y = tally.ds_y = tally.s_dy = tally.ds_dy = 0.0
 
 
@@ -178,7 +185,6 @@ def clear(tally: Tally) -> None:
 def place_unit(unit: NewtonUnit) -> None:
     """A first set-point: near zero, but well inside the ranges."""
     unit.p, unit.q = _inside(unit.p_min, unit.p_max), _inside(unit.q_min, unit.q_max)
-    unit.dp = unit.dq = 0.0
 
 
 @kernel
@@ -188,21 +194,23 @@ def _inside(low: float, high: float) -> float:
 
 
 @kernel
-def begin_unit(unit: NewtonUnit, bounds: Sequence[Bound], at: int, mu: float, elastic: bool) -> float:
-    """Its bounds are bounds[at : at + UNIT_BOUNDS]. Only a source's are ever elastic."""
-    soft = elastic and unit.source != 0
-    pairs = _begin_range(bounds[at], bounds[at + 1], unit.p, unit.p_min, unit.p_max, mu, soft)
-    pairs += _begin_range(bounds[at + 2], bounds[at + 3], unit.q, unit.q_min, unit.q_max, mu, soft)
+def begin_unit(unit: NewtonUnit, bounds: Sequence[Bound], at: int, mu: float, mode: int) -> float:
+    """Its bounds are bounds[at : at + UNIT_BOUNDS]. Only a source's follow `mode`; any other's are hard."""
+    mode = mode if unit.source else HARD
+    unit.dp = unit.dq = 0.0
+    unit.free_p = 1 if unit.p_min < unit.p_max or mode != HARD else 0
+    unit.free_q = 1 if unit.q_min < unit.q_max or mode != HARD else 0
+    p_mode, q_mode = mode if unit.free_p else LIFTED, mode if unit.free_q else LIFTED
+    pairs = begin_range(bounds[at], bounds[at + 1], unit.p, unit.p_min, unit.p_max, mu, p_mode)
+    pairs += begin_range(bounds[at + 2], bounds[at + 3], unit.q, unit.q_min, unit.q_max, mu, q_mode)
     outside = -inf if unit.radius == inf else _circle(unit)
-    return pairs + begin(bounds[at + 4], outside, 0.05 * unit.radius, mu, soft)
+    return pairs + begin(bounds[at + 4], outside, 0.05 * unit.radius, mu, mode)
 
 
 @kernel
-def _begin_range(lower: Bound, upper: Bound, value: float, low: float, high: float, mu: float, soft: bool) -> float:
-    fixed = low == high and not soft
-    room = min(0.1 * (high - low), 0.1)
-    pairs = begin(lower, -inf if fixed else low - value, room, mu, soft)
-    return pairs + begin(upper, -inf if fixed else value - high, room, mu, soft)
+def begin_range(lower: Bound, upper: Bound, value: float, low: float, high: float, mu: float, mode: int) -> float:
+    room = min(0.1 * (high - low), 0.1) if high - low > 1e-7 else 1e-3
+    return begin(lower, low - value, room, mu, mode) + begin(upper, value - high, room, mu, mode)
 
 
 @kernel
@@ -219,6 +227,7 @@ def condense_unit(
     prices: tuple[float, float],
     move: Move,
     weight: float,
+    damping: float,
     tally: Tally,
 ) -> None:
     """Take the last step (`move`: primal, dual, and the next mu), then express the next in terms of the prices'."""
@@ -227,10 +236,9 @@ def condense_unit(
     q = unit.q = unit.q + primal * unit.dq
     tally.value += weight * (unit.a * p + unit.c) * p
     slope_p, slope_q = weight * (2.0 * unit.a * p + unit.c) - prices[0], -prices[1]
-    h_pp, h_pq, h_qq = 2.0 * weight * unit.a + FLAT, 0.0, FLAT
+    h_pp, h_pq, h_qq = 2.0 * weight * unit.a + damping, 0.0, damping
     g_p, g_q = slope_p, slope_q
-    free_p = unit.p_min < unit.p_max or bounds[at].y != 0.0
-    free_q = unit.q_min < unit.q_max or bounds[at + 2].y != 0.0
+    free_p, free_q = unit.free_p, unit.free_q
     if free_p:
         curve, pull, force = condense_range(bounds[at], bounds[at + 1], p, unit.p_min, unit.p_max, move, tally)
         h_pp, g_p, slope_p = h_pp + curve, g_p + pull, slope_p + force

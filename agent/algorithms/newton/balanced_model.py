@@ -1,0 +1,60 @@
+"""A balanced area as the interior-point iteration sees it: the kernels of `balanced`, and their messages."""
+
+from math import hypot, sqrt
+
+from agent.algorithms.newton import balanced
+from agent.algorithms.newton.bounds import POINT, UNIT_BOUNDS, Bound, Goal, Move, NewtonUnit
+from agent.algorithms.newton.diagnosis import line_excess, source_excess, voltage_excess, worst_of_each_kind
+from agent.algorithms.newton.steering import Order
+from agent.algorithms.sweeps import Sweeps
+from agent.area import Area
+from agent.method import Finding, Links, Outcome
+
+
+class BalancedModel:
+    def __init__(self, area: Area, links: Links, objective: str) -> None:
+        self.sweeps = sweeps = Sweeps(area, links, objective, balanced.NewtonRow, NewtonUnit)
+        self._area = area
+        self._prepare = links.machine.prepare
+        limits = links.machine.table(Bound, balanced.BUS_BOUNDS * len(sweeps.rows), {})
+        ranges = links.machine.table(Bound, UNIT_BOUNDS * len(sweeps.units), {})
+        self._tables = (sweeps.rows, sweeps.units, limits, ranges)
+
+    async def flatten(self, share: float) -> None:
+        await self.sweeps.from_children(balanced.FLOWS)
+        self._prepare(balanced.flatten)(self.sweeps.rows, self.sweeps.units, share)
+        self.sweeps.send_up(balanced.FLOWS)
+
+    def centre(self, price: float, mu: float, mode: int) -> None:
+        self._prepare(balanced.centre)(*self._tables, price, mu, mode)
+
+    async def eliminate(self, move: Move, goal: Goal) -> None:
+        await self.sweeps.from_children(balanced.BID + POINT)
+        self._prepare(balanced.eliminate)(*self._tables, move, goal)
+        self.sweeps.send_up(balanced.BID + POINT)
+
+    async def substitute(self, order: Order, mu: float) -> Order:
+        order = Order(int((await self.sweeps.from_parent(balanced.STEP, (order,)))[0]))
+        if order == Order.STEP:
+            self._prepare(balanced.substitute)(*self._tables, mu)
+        self.sweeps.send_down(balanced.STEP, (order,))
+        return order
+
+    def outcome(self, status: str, message: str = "") -> Outcome:
+        return self.sweeps.outcome(status, self.sweeps.links.round, message)
+
+    def excesses(self) -> list[Finding]:
+        """At the point that breaks the limits least."""
+        sweeps, area, outcome = self.sweeps, self._area, self.outcome("infeasible")
+        findings = [
+            voltage_excess(bus.id, vm, bus.vm_min, bus.vm_max)
+            for bus, vm in zip(area.buses, outcome.vm_pu, strict=True)
+        ]
+        for row, P, Q, v_i, l_max in zip(
+            sweeps.tree.row_of_bus, *map(sweeps.of_buses, ("P", "Q", "v_i", "l_max")), strict=True
+        ):
+            findings.append(line_excess(sweeps.tree.line_name(row), hypot(P, Q) / sqrt(v_i * l_max)))
+        for unit, p_kw, q_kvar in zip(area.generators, outcome.p_kw, outcome.q_kvar, strict=True):
+            if unit.source:
+                findings.append(source_excess(unit, p_kw, q_kvar, sweeps.scale.mva * 1e3))
+        return worst_of_each_kind(findings)

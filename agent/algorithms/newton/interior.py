@@ -1,0 +1,95 @@
+"""The iteration that every agent follows, whatever model of the grid it holds."""
+
+from typing import Any, Protocol
+
+from agent.algorithms.newton.bounds import ALONG, HARD, LIFTED, POINT, SOFT, Goal, Move, sum_along
+from agent.algorithms.newton.diagnosis import collapse
+from agent.algorithms.newton.steering import Along, Order, Point, Steering
+from agent.algorithms.sweeps import LOSS, VOLTAGE, Sweeps
+from agent.method import Finding, Outcome
+from agent.settings import Settings
+
+TOLERANCE = 1e-9  # on the gap, relative to the objective; residuals may be 100 times this
+MAX_ITERATIONS = 500
+
+
+class Model(Protocol):
+    """An area's equations. Its rows are `Tally`s, and each pass does its own exchanges with the neighbours."""
+
+    sweeps: Sweeps[Any, Any]
+
+    async def flatten(self, share: float) -> None:
+        """Go to the flat start, with this share of the load."""
+
+    def centre(self, price: float, mu: float, mode: int) -> None:
+        """Take fresh multipliers, and sum `pairs` over the area."""
+
+    async def eliminate(self, move: Move, goal: Goal) -> None:
+        """Make the move, then pass the bids up together with the `POINT` tallies."""
+
+    async def substitute(self, order: Order, mu: float) -> Order:
+        """Pass the source's order down, with the steps if it is to step."""
+
+    def outcome(self, status: str, message: str = "") -> Outcome: ...
+
+    def excesses(self) -> list[Finding]: ...
+
+
+async def optimise(model: Model, settings: Settings) -> Outcome:
+    sweeps, links = model.sweeps, model.sweeps.links
+    await sweeps.survey()
+    steering = Steering(settings.tolerance or TOLERANCE, 1e-6 if sweeps.objective in (LOSS, VOLTAGE) else 1e-3)
+    order, share = Order.OPTIMISE, 1.0
+    while order < Order.SOLVED:
+        share *= 0.5 if order == Order.LIGHTEN else 1.0
+        goal, mode, price, mu = _aim(order, sweeps, share)
+        if order != Order.RELAX:
+            await model.flatten(share)
+        await sweeps.from_children(("pairs",))
+        model.centre(price, mu, mode)
+        sweeps.send_up(("pairs",))
+        steering.restart(*sweeps.top(("pairs",)))
+        order = await _iterate(model, steering, goal, mu, settings.max_iterations or MAX_ITERATIONS)
+
+    if order == Order.SOLVED:
+        return model.outcome("converged")
+    if order == Order.STALLED:
+        return model.outcome("not_converged", f"newton did not settle in {links.round} iterations")
+    if order == Order.OVERLOADED:
+        return Outcome("infeasible", links.round, findings=[collapse(sweeps, share)])
+    outcome = model.outcome("infeasible")
+    outcome.findings = model.excesses()
+    return outcome
+
+
+def _aim(order: Order, sweeps: Sweeps[Any, Any], share: float) -> tuple[Goal, int, float, float]:
+    """What to minimise, how to treat the limits, and the first price and mu."""
+    buses = sweeps.scale.buses
+    if order == Order.OPTIMISE:
+        on_loss, on_voltage = float(sweeps.objective == LOSS), (sweeps.objective == VOLTAGE) / buses
+        return (1.0, on_loss, on_voltage, share, 1e-9), HARD, sweeps.scale.price, 0.15 / buses
+    if order == Order.RELAX:  # most controls do not affect the excess at all, so they need steadying
+        return (0.0, 1e-6, 0.0, share, 1e-3), SOFT, 0.0, 0.03
+    return (0.0, 1.0, 0.0, share, 1e-9), LIFTED, 0.0, 0.15 / buses
+
+
+async def _iterate(model: Model, steering: Steering, goal: Goal, mu: float, most_iterations: int) -> Order:
+    """Step until the source orders something else."""
+    sweeps, links = model.sweeps, model.sweeps.links
+    order, move = Order.STEP, (0.0, 0.0, mu)
+    while True:
+        await model.eliminate(move, goal)
+        if sweeps.at_source:
+            order = steering.judge(Point(*sweeps.top(POINT)))
+            links.record(sweeps.source_kw(), steering.residual())
+            if order < Order.SOLVED and links.round >= most_iterations:
+                order = Order.STALLED
+        order = await model.substitute(order, move[2])
+        if order != Order.STEP:
+            return order
+        await sweeps.from_children(ALONG)
+        links.machine.prepare(sum_along)(sweeps.rows)
+        sweeps.send_up(ALONG)
+        primal, dual, mu = await links.announce(steering.move(Along(*sweeps.top(ALONG))) if sweeps.at_source else ())
+        move = (primal, dual, mu)
+        await links.end_round()
