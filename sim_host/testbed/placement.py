@@ -19,6 +19,7 @@ class Pi(NamedTuple):
     buses: tuple[str, ...]  # the first is its name
     address: Address
     ssh: str = ""  # where `deploy --push` logs in
+    packages: tuple[str, ...] = ()  # what it installs besides the daemon: requirements, or files
 
 
 @dataclass(frozen=True)

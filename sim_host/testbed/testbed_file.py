@@ -16,6 +16,8 @@ FORMAT = 1
 MOST_PIS = 1000
 
 _SSH_TARGET = re.compile(r"(ssh://)?([\w][\w.-]*@)?[\w\[][\w.:%\[\]-]*", re.ASCII)
+_VERSIONS = r"(==|~=|!=|<=?|>=?) *[\w.*+!]+"
+_REQUIREMENT = re.compile(rf"[A-Za-z0-9][\w.-]*(\[[\w., -]+\])? *({_VERSIONS}( *, *{_VERSIONS})*)?", re.ASCII)
 
 
 def load_testbed(path: Path, make_secret: bool = False) -> Testbed:
@@ -25,7 +27,8 @@ def load_testbed(path: Path, make_secret: bool = False) -> Testbed:
     feeder_name = root.text("feeder")
     host = read_address(root, "host") if "host" in root else None
     pi_rows, link_rows = root.sections("pis"), root.sections("links")
-    pis = tuple(map(_read_pi, pi_rows))
+    packages = _read_packages(root)
+    pis = tuple(_read_pi(row, packages) for row in pi_rows)
     links = [(row.texts("between"), read_impairment(row)) for row in link_rows]
     authenticated = root.flag("authentication", True)
     schedule = read_schedule(root)
@@ -48,14 +51,28 @@ def secret_path(testbed: Path) -> Path:
     return testbed.with_suffix(".secret")
 
 
-def _read_pi(row: Section) -> Pi:
+def is_package_file(package: str) -> bool:
+    return package.endswith((".whl", ".tar.gz"))
+
+
+def _read_packages(section: Section) -> list[str]:
+    packages = section.texts("packages")
+    for package in packages:
+        if not (is_package_file(package) or _REQUIREMENT.fullmatch(package)):
+            examples = 'clarabel, "pymodbus>=3.6,<4" or dist/mine-1.0-py3-none-any.whl'
+            section.problem(f"{package[:80]!r} is not a requirement or a wheel. Write it like {examples}.", "packages")
+    return packages
+
+
+def _read_pi(row: Section, common_packages: list[str]) -> Pi:
     buses = row.texts("buses")
     if not buses:
         row.problem("this Pi has no bus. List its buses, as in `buses: [14]`.")
     ssh = row.text("ssh", "")
     if ssh and not _SSH_TARGET.fullmatch(ssh):
         row.problem(f"{ssh[:80]!r} is not an ssh destination. Write it like pi@pi3.local.", "ssh")
-    return Pi(tuple(buses), read_address(row, "address"), ssh)
+    packages = tuple(dict.fromkeys(common_packages + _read_packages(row)))
+    return Pi(tuple(buses), read_address(row, "address"), ssh, packages)
 
 
 def _owners(feeder: Feeder, host: Address | None, pis: tuple[Pi, ...], rows: list[Section]) -> dict[str, Pi]:

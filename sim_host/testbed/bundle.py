@@ -1,0 +1,155 @@
+"""One folder for each Pi, with all that it needs and nothing about other buses. docs/deployment.md describes it."""
+
+import contextlib
+import hashlib
+import re
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from functools import cache
+from pathlib import Path
+from typing import NamedTuple
+
+import sim_host
+from agent.config_file import KEYS_FILE, config_text, keys_text
+from agent.errors import InputError
+from agent.files import write_atomically
+from sim_host.outputs import make_folder
+from sim_host.testbed.agent_wheel import WHEEL_NAME, agent_wheel
+from sim_host.testbed.placement import Pi, Plan
+from sim_host.testbed.testbed_file import is_package_file
+
+INSTALLER = "install.sh"
+UNIT = "opf-agent.service"
+MANIFEST = "SHA256SUMS"  # the installer checks it, and it tells our files from the user's
+
+_FILE_NAME = r"\w[\w.+!-]*"
+_MANIFEST_LINE = re.compile(rf"^([0-9a-f]{{64}})  ((?:wheels/|packages/)?{_FILE_NAME})$", re.ASCII | re.MULTILINE)
+_LONGEST_NAME = 48
+
+
+class Bundle(NamedTuple):
+    pi: Pi
+    folder: str
+    files: Mapping[str, bytes]  # by path within the folder
+
+
+def make_bundles(plan: Plan, beside: Path, wheels: Path | None = None) -> list[Bundle]:
+    """Package files are looked for relative to `beside`. With `wheels`, the Pis install from those alone."""
+    common = {name: shipped_file(name) for name in (INSTALLER, UNIT)} | {WHEEL_NAME: agent_wheel()}
+    if wheels is not None:
+        if not (found := sorted(wheels.glob("*.whl"))):
+            raise InputError(f"{wheels}: there are no wheels here. Fill the folder with `pip download`.")
+        common |= {f"wheels/{path.name}": _read_package(path) for path in found}
+    read_package, digest = cache(_read_package), cache(_sha256)  # large files, shared by many Pis
+
+    bundles = []
+    folders = folder_names([config.name for config in plan.daemons])
+    for pi, config, folder in zip(plan.testbed.pis, plan.daemons, folders, strict=True):
+        files = common | {"agent.yaml": config_text(config).encode()}
+        if config.keys:
+            files[KEYS_FILE] = keys_text(config).encode()
+        requirements = [f"./{WHEEL_NAME}"]
+        for package in pi.packages:
+            if is_package_file(package):
+                name = f"packages/{Path(package).name}"
+                files[name] = read_package(beside / package)
+                requirements.append(f"./{name}")
+            else:
+                requirements.append(package)
+        files["requirements.txt"] = "".join(f"{line}\n" for line in requirements).encode()
+        manifest = "".join(f"{digest(data)}  {name}\n" for name, data in files.items())
+        bundles.append(Bundle(pi, folder, {MANIFEST: manifest.encode(), **files}))
+    return bundles
+
+
+def write_bundles(bundles: Sequence[Bundle], out: Path) -> list[Path]:
+    """Returns the bundles that it removed, because their Pis are no longer in the testbed.
+
+    Each file is replaced whole, and the manifest first, so the installer refuses a folder that was left half done.
+    """
+    make_folder(out)
+    for bundle in bundles:
+        folder = out / bundle.folder
+        ours = _manifest(folder)
+        for name, data in bundle.files.items():
+            if name not in ours and not (ours and name == MANIFEST) and _is_in_the_way(folder / name, data):
+                raise InputError(f"{folder / name}: deploy did not write this. Move it, or choose another --out.")
+
+    wanted = {bundle.folder for bundle in bundles}
+    stale = [folder for folder in sorted(out.glob("bus-*")) if folder.name not in wanted and _manifest(folder)]
+    for folder in stale:
+        _remove_our_files(folder, keep={})
+    for bundle in bundles:
+        folder = out / bundle.folder
+        _remove_our_files(folder, keep=bundle.files)
+        for name, data in bundle.files.items():
+            make_folder((folder / name).parent)
+            write_atomically(folder / name, data, file_mode(name))
+    return stale
+
+
+def folder_names(names: Sequence[str]) -> list[str]:
+    """`bus-NAME`. A name that had to be changed, or that only case sets apart, also gets a tag of its own."""
+    alike = Counter(name.lower() for name in names)
+    folders = []
+    for name in names:
+        safe = re.sub(r"[^A-Za-z0-9_.-]", "_", name)[:_LONGEST_NAME].rstrip(".")
+        plain = safe == name and alike[name.lower()] == 1
+        folders.append(f"bus-{safe}" if plain else f"bus-{safe}+{_sha256(name.encode())[:10]}")
+    return folders
+
+
+def file_mode(name: str) -> int:
+    return {KEYS_FILE: 0o600, INSTALLER: 0o755}.get(name, 0o644)
+
+
+def shipped_file(name: str) -> bytes:
+    """A file of deploy/, which is inside the package in a wheel and beside it in a checkout."""
+    package = Path(sim_host.__file__).parent
+    folder = package / "deploy" if (package / "deploy").is_dir() else package.parent / "deploy"
+    return (folder / name).read_bytes().replace(b"\r\n", b"\n")  # git on Windows may have changed the line ends
+
+
+def _read_package(path: Path) -> bytes:
+    if not re.fullmatch(_FILE_NAME, path.name, re.ASCII):
+        raise InputError(f"{path}: pip cannot install a file of this name. Give it the name that it was built with.")
+    try:
+        return path.read_bytes()
+    except (OSError, ValueError) as error:
+        reason = getattr(error, "strerror", error)
+        raise InputError(f"{path}: this package cannot be read ({reason}). Build it, or correct the path.") from None
+
+
+def _manifest(folder: Path) -> dict[str, str]:
+    """The digests of the files that an earlier deployment wrote here."""
+    try:
+        listed = {name: digest for digest, name in _MANIFEST_LINE.findall((folder / MANIFEST).read_text())}
+    except (OSError, ValueError):
+        return {}
+    return listed if {INSTALLER, UNIT} <= listed.keys() else {}
+
+
+def _is_in_the_way(path: Path, data: bytes) -> bool:
+    try:
+        return path.read_bytes() != data
+    except OSError:
+        return False  # it is not there, or writing it will say what is wrong
+
+
+def _remove_our_files(folder: Path, keep: Mapping[str, bytes]) -> None:
+    """A file that was edited has become the user's, and stays."""
+    ours = _manifest(folder)
+    for name in ours.keys() - keep.keys():
+        with contextlib.suppress(OSError):
+            if _sha256((folder / name).read_bytes()) == ours[name]:
+                (folder / name).unlink()
+            if "/" in name:
+                (folder / name).parent.rmdir()
+    if not keep:
+        with contextlib.suppress(OSError):
+            (folder / MANIFEST).unlink()
+            folder.rmdir()
+
+
+def _sha256(data: bytes) -> str:
+    return hashlib.sha256(data).hexdigest()
