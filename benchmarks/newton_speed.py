@@ -58,9 +58,7 @@ def measure(feeder, peers):
     print(f" (model building {building * 1e3:.0f} ms)")
     for name, build in peers.items():
         seconds, loss = timed(build(area), 3 if size < 50_000 else 1)
-        print(
-            f"  {name:9}{seconds * 1e3:9.1f} ms, {seconds / ours:5.1f} times; loss differs by {loss / result.value - 1:.0e}"
-        )
+        print(f"  {name:9}{seconds * 1e3:9.1f} ms, {seconds / ours:5.1f} times; loss {loss / result.value - 1:.0e}")
     return ours / result.iterations, memory
 
 

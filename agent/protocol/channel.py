@@ -44,7 +44,7 @@ class Channel:
         self._challenge = 0
         self._challenge_at = -inf
         self._challenges_sent = 0
-        self._last_hello = -inf
+        self._last_hello = [-inf, -inf]  # without an echo and with one: ends that start together must still answer
         self._counter_at_beacon = 0
         self._rtt_deviation = 0.0
         self._latest_start = (0, 0)
@@ -111,12 +111,12 @@ class Channel:
 
     def hello(self, now: float, echo: int = 0) -> None:
         """Challenge whoever is at the far end now."""
-        if now - self._last_hello < HELLO_GAP:
+        if now - self._last_hello[echo != 0] < HELLO_GAP:
             return
         if not self._challenge or now - self._challenge_at > CHALLENGE_LIFE:
             self._challenge, self._challenge_at, self._challenges_sent = self.wire.random(64) | 1, now, 0
         self._challenges_sent += 1
-        self._last_hello = now
+        self._last_hello[echo != 0] = now
         self._send_hello(self._challenge, echo)
 
     def on_timer(self, now: float) -> None:

@@ -6,7 +6,7 @@ import signal
 import sys
 
 from agent.command import new_app, run_app
-from sim_host.cli import comparing, demo, feeders, solving, testbeds
+from sim_host.cli import comparing, demo, feeders, solving, testbeds, watching
 
 app = new_app("Optimal power flow for distribution feeders, solved by the feeder's own buses.")
 for command in (
@@ -17,6 +17,8 @@ for command in (
     feeders.convert,
     testbeds.deploy,
     solving.run,
+    watching.status,
+    watching.simulate,
 ):
     app.command()(command)
 
