@@ -67,11 +67,11 @@ def test_nothing_sent_before_the_challenge_was_answered_is_accepted():
 @pytest.mark.parametrize(("age", "accepted"), [(1, True), (WINDOW - 1, True), (WINDOW, False), (WINDOW + 1, False)])
 def test_the_edges_of_the_window(age, accepted):
     link = Link().greet()
-    sent = link.data(2 * WINDOW)
+    sent, before = link.data(2 * WINDOW), link.b.wire.outcomes["duplicate"]
     assert link.to_b(sent[-1])
     assert (link.to_b(sent[-1 - age]) is not None) == accepted
     assert (link.to_b(sent[-1 - age]), link.to_b(sent[-1])) == (None, None)
-    assert link.b.wire.outcomes["duplicate"] == 3 - accepted
+    assert link.b.wire.outcomes["duplicate"] - before == 3 - accepted
 
 
 @pytest.mark.parametrize("leap", [1, WINDOW - 1, WINDOW, WINDOW + 1, 2**62])
@@ -187,4 +187,4 @@ def test_a_recording_draws_few_challenges():
     for step in range(1000):
         for datagram in link.tape["a"]:
             link.b.accept(datagram, step / 1000)
-    assert 0 < len(link.take("b")) <= 1 / HELLO_GAP + 1
+    assert 0 < len(link.take("b")) <= 2 * (1 / HELLO_GAP + 1)  # those with an echo, and those without
