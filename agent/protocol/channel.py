@@ -78,7 +78,7 @@ class Channel:
         mac.update(datagram[:-MAC_BYTES])
         if not compare_digest(mac.digest(), datagram[-MAC_BYTES:]):
             outcomes["bad_mac"] += 1
-            self.suspicion = "its packets fail authentication, so it has a wrong key"
+            self.suspicion = "packets in its name fail authentication, which points to a wrong key"
             return None
         packet = decode(datagram) if datagram[1] == wire_format.VERSION else None
         if packet is None or (packet.kind == HELLO and len(packet.payload) != _HELLO.size):
@@ -101,9 +101,9 @@ class Channel:
         if packet.kind == HELLO:
             known = self._on_hello(packet, known, now)
         elif not known:
-            outcomes["duplicate"] += 1  # recorded, or from a peer that has restarted: only a challenge can tell
-            self.hello(now)
+            self.hello(now)  # recorded, or from a peer that has restarted: only a challenge can tell
         if not known:
+            outcomes["duplicate"] += packet.kind != HELLO or self.peer_boot is not None  # a first hello is expected
             return None
         outcomes["accepted"] += 1
         self.suspicion = ""

@@ -20,7 +20,7 @@ def test_status_shows_results_and_names_each_kind_of_trouble(lab):
     lab.start(1, 2)
     done = host("status", lab.file, "--timeout", "4")
     assert done.returncode == 1
-    for said in ("bus 4: it has a stale config", "so it has a wrong key", "bus 13: it does not answer"):
+    for said in ("bus 4: it has a stale config", "a wrong key", "bus 13: it does not answer"):
         assert said in done.stdout
 
 
