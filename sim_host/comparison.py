@@ -1,6 +1,7 @@
 """Methods side by side, against a central solve."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -19,10 +20,14 @@ from sim_host.testbed.placement import cut_feeder
 from sim_host.testbed.runs import Progress
 
 DATAGRAM_OVERHEAD = 100  # bytes: a typical header and MAC, and the Ethernet, IP and UDP headers
+CUTS = (0.01, 0.02, 0.05, 0.1, 0.2, 0.3, 0.45, 0.6, 0.8)  # shares of a run's iterations at which its error is taken
 
 
-def compare(feeder: Feeder, objective: str, names: Sequence[str], progress: Progress) -> Result:
-    """With no `names`, every built-in method that suits the feeder and the objective."""
+def compare(feeder: Feeder, objective: str, names: Sequence[str], progress: Progress, curves: bool = False) -> Result:
+    """With no `names`, every built-in method that suits the feeder and the objective.
+
+    With `curves`, each is run again, cut short at several points, to find its error on the way.
+    """
     methods: dict[str, Method] = {}
     skipped: dict[str, InputError] = {}
     for name in names or BUILT_IN:
@@ -34,6 +39,12 @@ def compare(feeder: Feeder, objective: str, names: Sequence[str], progress: Prog
         raise next(iter(skipped.values()))
     progress("IPOPT")
     central = solve_central(feeder, objective)
+    rows = []
+    for name, method in methods.items():
+        settings = Settings(name, objective)
+        rows.append(row := _row(feeder, settings, method, central, progress))
+        if curves:
+            row["curve"] = _curve(feeder, settings, method, central, row, progress) if central.solved else []
     return Result(
         format=FORMAT,
         feeder=feeder.name,
@@ -45,9 +56,7 @@ def compare(feeder: Feeder, objective: str, names: Sequence[str], progress: Prog
             "iterations": central.iterations,
             "seconds": central.seconds,
         },
-        methods=[
-            _row(feeder, Settings(name, objective), method, central, progress) for name, method in methods.items()
-        ],
+        methods=rows,
         skipped=[{"algorithm": name, "message": str(error)} for name, error in skipped.items()],
     )
 
@@ -67,6 +76,20 @@ def _row(feeder: Feeder, settings: Settings, method: Method, central: Central, p
         "bytes": messages * DATAGRAM_OVERHEAD + round(8 * answers.values * lines_per_link),
         "history": result.history,
     }
+
+
+def _curve(
+    feeder: Feeder, settings: Settings, method: Method, central: Central, whole: dict[str, Any], progress: Progress
+) -> list[dict[str, Any]]:
+    """The errors that a user who stopped early would really have. A run repeats exactly, so all lie on one path."""
+    limits = sorted({round(share * whole["iterations"]) for share in CUTS} - {0, whole["iterations"]})
+    rows = [_row(feeder, replace(settings, max_iterations=limit), method, central, progress) for limit in limits]
+    by_messages = {row["messages"]: row for row in rows if row["messages"] < whole["messages"]}
+    return [
+        {key: row[key] for key in ("iterations", "messages", "error", "voltage_error_pu")}
+        for row in (*by_messages.values(), whole)
+        if row["error"] is not None
+    ]
 
 
 def _sample_cut(feeder: Feeder) -> tuple[dict[str, str], float]:

@@ -15,6 +15,7 @@ from sim_host.result import Result
 from sim_host.traffic.recorder import Recorder
 
 CAPTURE_NAME = "traffic.pcap"
+REPORT_NAME = "report.html"
 
 
 class Outputs:
@@ -28,16 +29,58 @@ class Outputs:
         self.recorder = Recorder() if self._captures else None
 
     def write(self, feeder: Feeder, result: Result) -> Result:
+        """The report comes last, so that nothing measured is lost if drawing fails or is interrupted."""
         if self._folder is not None:
+            remove_report(self._folder)
             write_atomically(self._folder / "result.json", result.to_json() + "\n")
-            for table in ("buses", "generators", "agents", "history"):
-                if table in result:
-                    write_atomically(self._folder / f"{table}.csv", csv_text(result[table]))
-        if self.recorder is not None:
+        if self.recorder is not None and self._captures:
             content = self.recorder.pcap()
             for path in self._captures:
                 write_atomically(path, content)
+        if self._folder is not None:
+            self._report(self._folder, feeder, result)
         return result
+
+    def _report(self, folder: Path, feeder: Feeder, result: Result) -> None:
+        from sim_host.report.traffic import RATES, SIZES, summarise
+
+        tables = {table: result.get(table) for table in ("buses", "generators", "agents", "history")}
+        traffic = None if self.recorder is None else summarise(self.recorder.datagrams, result.agents)
+        tables[SIZES], tables[RATES] = traffic or (None, None)
+        for table, rows in tables.items():
+            if rows is None:
+                _remove(folder / f"{table}.csv")
+            else:
+                write_atomically(folder / f"{table}.csv", csv_text(rows))
+
+        from sim_host.report.run_page import run_page
+
+        name = result.get("algorithm", "power flow")
+        run_page(feeder, {name: result}, {name: traffic} if traffic else {}).write(folder)
+
+
+def remove_report(folder: Path) -> None:
+    """Remove an earlier report and the figures and tables that it lists as its own, and no other file."""
+    report = folder / REPORT_NAME
+    try:
+        if not report.is_file():
+            return
+        with report.open("rb") as file:
+            listed = re.search(rb'<meta name="edge-opf-files" content="([^"]*)"', file.read(2**16))
+    except OSError:
+        return  # writing the new one will say what is wrong
+    if listed:
+        for name in listed[1].decode(errors="replace").split():
+            if re.fullmatch(r"figures/[\w-]+\.svg|[\w-]+\.csv", name):
+                _remove(folder / name)
+        _remove(report)
+
+
+def _remove(path: Path) -> None:
+    try:
+        path.unlink(missing_ok=True)
+    except OSError as error:
+        raise InputError(f"{path}: this cannot be removed ({error.strerror}). Choose another folder.") from None
 
 
 def make_folder(folder: Path) -> Path:

@@ -10,7 +10,7 @@ from sim_host.cli import options as o
 from sim_host.cli.display import UNITS, progress_line, table
 from sim_host.feeders import load_feeder
 from sim_host.feeders.overrides import with_overrides
-from sim_host.outputs import csv_text, make_folder
+from sim_host.outputs import csv_text, make_folder, remove_report
 from sim_host.result import Result
 
 
@@ -29,10 +29,15 @@ def compare(
     folder = make_folder(out) if out else None
     with progress_line() as progress:
         names = [name.strip() for name in algorithms.split(",") if name.strip()]
-        result = comparison.compare(model, objective, names, progress or (lambda _: None))
+        result = comparison.compare(model, objective, names, progress or (lambda _: None), curves=folder is not None)
     if folder is not None:
+        remove_report(folder)
         write_atomically(folder / "comparison.json", result.to_json() + "\n")
         write_atomically(folder / "comparison.csv", csv_text(result.methods))
+
+        from sim_host.report.comparison_page import comparison_page
+
+        comparison_page(model, result).write(folder)
     print(result.to_json() if as_json else _describe(result))
     raise typer.Exit(0 if any(row["status"] == "converged" for row in result.methods) else 1)
 

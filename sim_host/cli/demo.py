@@ -7,31 +7,39 @@ import typer
 from sim_host import api
 from sim_host.cli import options as o
 from sim_host.cli.display import agents_table, progress_line, table
+from sim_host.feeders import load_feeder
+from sim_host.outputs import REPORT_NAME, make_folder, remove_report
+from sim_host.paper import TESTBED_FEEDER, TESTBED_PIS
 from sim_host.result import FORMAT, Result
-
-PAPER_FEEDER = "case141"
-PAPER_PIS = "14,22,39,77,96,123,138"
 
 
 def demo(out: o.Out = Path("demo-out"), as_json: o.Json = False) -> None:
     """Run Cheng and Chow's testbed here: case141 with seven buses on UDP daemons, by their method and by ours."""
     assert out is not None
+    remove_report(make_folder(out))
+    feeder = load_feeder(TESTBED_FEEDER)
     with progress_line() as progress:
         runs = [
-            api.solve(PAPER_FEEDER, algorithm=name, edge=PAPER_PIS, out=out / name, progress=progress)
+            api.solve(feeder, algorithm=name, edge=TESTBED_PIS, out=out / name, progress=progress)
             for name in ("pds", "newton")
         ]
+
+    from sim_host.report.run_page import run_page
+    from sim_host.report.traffic import saved_traffic
+
+    named = {run.algorithm: run for run in runs}
+    run_page(feeder, named, {name: saved_traffic(out / name) for name in named}).write(out)
     if as_json:
         print(Result(format=FORMAT, runs=runs).to_json())
     else:
-        print(f"{PAPER_FEEDER}: buses {PAPER_PIS} on UDP daemons, the other 134 in this process")
+        print(f"{TESTBED_FEEDER}: buses {','.join(TESTBED_PIS)} on UDP daemons, the other 134 in this process")
         for run in runs:
             print(f"\n{run.algorithm}: {run.status} {run.message}".rstrip())
             print(agents_table(run.agents, run.seconds))
         if all(run.status == "converged" for run in runs):
             columns = [_summary(run) for run in runs]
             print("\n" + table(("", "pds", "newton"), [(key, *(c[key] for c in columns)) for key in columns[0]]))
-        print(f"\nResults and captures are in {out}")
+        print(f"\nThe report is {out / REPORT_NAME}; results and captures are beside it")
     raise typer.Exit(0 if all(run.status == "converged" for run in runs) else 1)
 
 
