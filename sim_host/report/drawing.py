@@ -96,7 +96,7 @@ def feeder_drawing(feeder: Feeder, rows: Sequence[Row], pis: Collection[str]) ->
         axes.annotate(
             label(bus),
             layout.places[index[bus]],
-            (4, 8),
+            (7, 4),
             textcoords="offset points",
             fontsize=7.5,
             zorder=5,
