@@ -27,6 +27,7 @@ from sim_host.testbed.local import loopback_testbed
 from sim_host.testbed.placement import Plan, cut_feeder, listening_address, make_plan
 from sim_host.testbed.runs import Progress, run_blocking, run_on_udp
 from sim_host.testbed.testbed_file import load_testbed
+from sim_host.traffic.recorder import Recorder, Watch
 
 FilePath = str | os.PathLike[str]
 _USUAL = Settings()
@@ -54,25 +55,28 @@ def solve(
     pcap: FilePath | None = None,
     out: FilePath | None = None,
     progress: Progress | None = None,
+    monitor: Watch | None = None,
 ) -> Result:
     """Solve an optimal power flow on this machine. The options are those of `opf-host solve`.
 
     Bad input raises `InputError`. A run without a valid answer is a result too: look at its `status`.
+    `monitor` is given the run's latest datagrams about ten times a second.
     """
     settings = Settings(algorithm, objective, tolerance, max_iterations, stop, exchange, pace_ms, timeout)
     impairment = _impairment(drop, delay_ms, seed)
     model = with_overrides(as_feeder(feeder), source_voltage, voltage_limits, unlimited_source)
     method = method_for(model, settings)
     on_edge = _edge_buses(model, edge)
-    if not on_edge and (pcap or impairment):
-        option = "--pcap" if pcap else "--drop or --delay-ms"
+    if not on_edge and (pcap or monitor or impairment):
+        option = "--pcap" if pcap else "--monitor" if monitor else "--drop or --delay-ms"
         raise InputError(f"{option} needs UDP links. Put some buses on daemons with --edge.")
     outputs = Outputs(out, pcap, capturing=bool(on_edge))
     if on_edge:
         with contextlib.ExitStack() as stack:
             testbed, sock, daemon_sockets = loopback_testbed(model, [(bus,) for bus in on_edge], stack)
+            plan = make_plan(testbed)
             return _on_udp(
-                make_plan(testbed), method, settings, sock, impairment, compiled, outputs, progress, daemon_sockets
+                plan, method, settings, sock, impairment, compiled, outputs, progress, monitor, daemon_sockets
             )
     areas = cut_feeder(model, {})
     _lay_out(model, areas, method)
@@ -98,6 +102,7 @@ def run(
     pcap: FilePath | None = None,
     out: FilePath | None = None,
     progress: Progress | None = None,
+    monitor: Watch | None = None,
 ) -> Result:
     """Solve with the daemons that a testbed file lists, running its other buses here. See `solve`."""
     settings = Settings(algorithm, objective, tolerance, max_iterations, stop, exchange, pace_ms, timeout)
@@ -108,7 +113,7 @@ def run(
     method = method_for(bed.feeder, settings)
     outputs = Outputs(out, pcap, capturing=True)
     with open_socket(listening_address(bed.host)) as sock:
-        return _on_udp(make_plan(bed), method, settings, sock, impairment, compiled, outputs, progress)
+        return _on_udp(make_plan(bed), method, settings, sock, impairment, compiled, outputs, progress, monitor)
 
 
 def flow(feeder: Feeder | FilePath, *, source_voltage: float | None = None, out: FilePath | None = None) -> Result:
@@ -154,13 +159,18 @@ def _on_udp(
     compiled: bool | None,
     outputs: Outputs,
     progress: Progress | None,
+    monitor: Watch | None,
     daemon_sockets: Sequence[socket.socket] = (),
 ) -> Result:
     feeder = plan.testbed.feeder
     _lay_out(feeder, plan.areas, method)
     machine = choose_machine(plan.host_areas, method, settings, compiled, progress or _quiet)
+    recorder = outputs.recorder
+    if monitor is not None:
+        recorder = recorder or Recorder(keep=False)
+        recorder.watch = monitor
     answers = run_blocking(
-        run_on_udp(plan, settings, sock, machine, impairment, outputs.recorder, progress or _quiet, daemon_sockets)
+        run_on_udp(plan, settings, sock, machine, impairment, recorder, progress or _quiet, daemon_sockets)
     )
     return outputs.write(feeder, solve_result(feeder, settings, answers))
 

@@ -6,19 +6,21 @@ import signal
 import sys
 
 from agent.command import new_app, run_app
-from sim_host.cli import comparing, demo, feeders, solving, testbeds, watching
+from sim_host.cli import comparing, demo, feeders, paper, solving, testbeds, traffic, watching
 
 app = new_app("Optimal power flow for distribution feeders, solved by the feeder's own buses.")
 for command in (
     demo.demo,
     solving.solve,
     comparing.compare,
+    paper.paper,
     feeders.flow,
     feeders.convert,
     testbeds.deploy,
     solving.run,
     watching.status,
     watching.simulate,
+    traffic.traffic,
 ):
     app.command()(command)
 

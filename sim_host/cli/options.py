@@ -52,6 +52,7 @@ Timeout = Annotated[
 Json = Annotated[bool, Option("--json", help="Print one JSON document and nothing else.", rich_help_panel=_OUTPUT)]
 Out = Annotated[Path | None, Option(metavar="DIR", help="Save the results in this folder.", rich_help_panel=_OUTPUT)]
 Pcap = Annotated[Path | None, Option(metavar="FILE", help="Capture the UDP traffic.", rich_help_panel=_OUTPUT)]
+Monitor = Annotated[bool, Option("--monitor", help="Show the UDP traffic as the run goes.", rich_help_panel=_OUTPUT)]
 
 
 def limits(text: str | None) -> tuple[float, float] | None:

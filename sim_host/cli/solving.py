@@ -3,7 +3,8 @@
 from agent.settings import Settings
 from sim_host import api
 from sim_host.cli import options as o
-from sim_host.cli.display import finish, progress_line
+from sim_host.cli.display import finish
+from sim_host.cli.traffic_display import watching_run
 
 _USUAL = Settings()
 
@@ -29,13 +30,14 @@ def solve(
     as_json: o.Json = False,
     out: o.Out = None,
     pcap: o.Pcap = None,
+    monitor: o.Monitor = False,
 ) -> None:
     """Solve an optimal power flow on this machine."""
     given = dict(locals())  # the options have the API's names
     given["voltage_limits"] = o.limits(voltage_limits)
-    del given["as_json"]
-    with progress_line() as progress:
-        result = api.solve(**given, progress=progress)
+    del given["as_json"], given["monitor"]
+    with watching_run(monitor) as (progress, watch):
+        result = api.solve(**given, progress=progress, monitor=watch)
     finish(result, as_json)
 
 
@@ -56,10 +58,11 @@ def run(
     as_json: o.Json = False,
     out: o.Out = None,
     pcap: o.Pcap = None,
+    monitor: o.Monitor = False,
 ) -> None:
     """Solve with the testbed's Pis; this machine runs the other buses."""
     given = dict(locals())
-    del given["as_json"]
-    with progress_line() as progress:
-        result = api.run(**given, progress=progress)
+    del given["as_json"], given["monitor"]
+    with watching_run(monitor) as (progress, watch):
+        result = api.run(**given, progress=progress, monitor=watch)
     finish(result, as_json)

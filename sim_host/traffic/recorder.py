@@ -5,7 +5,7 @@ import ipaddress
 import logging
 import struct
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -14,8 +14,7 @@ from agent.protocol.link import Address
 from agent.protocol.packet import decode
 from agent.udp import is_loopback
 from sim_host.testbed.coordinator import Coordinator
-
-ETHERNET = 1  # pcap's link type
+from sim_host.traffic.layers import ETHERNET
 
 
 class Datagram(NamedTuple):
@@ -25,8 +24,14 @@ class Datagram(NamedTuple):
     payload: bytes
 
 
+Watch = Callable[[Sequence[Datagram]], None]  # called on the run's event loop, so it must not block
+
+
 class Recorder:
-    def __init__(self) -> None:
+    def __init__(self, keep: bool = True) -> None:
+        """Without `keep`, datagrams go only to `watch`."""
+        self.watch: Watch | None = None
+        self._keep = keep
         self.datagrams: list[Datagram] = []  # in the order collected, which is not quite that of time
         self._own: list[tuple[float, Channel, bool, bytes]] = []
         self._epoch = time.time() - time.monotonic()
@@ -36,8 +41,9 @@ class Recorder:
         self._own.append((now, channel, outbound, datagram))
 
     def collect(self, host: Coordinator, resolved: Mapping[Address | None, Any]) -> None:
-        """Move what has arrived so far into `datagrams`."""
+        """Move what has arrived so far into `datagrams`, and show it to `watch`."""
         testbed = host.plan.testbed
+        fresh: list[Datagram] = []
 
         @cache
         def numeric(address: Address | None) -> Address:
@@ -47,7 +53,7 @@ class Recorder:
         ours = numeric(testbed.host)
         for now, channel, outbound, datagram in self._own:
             ends = (ours, numeric(channel.peer.address))
-            self.datagrams.append(Datagram(self._epoch + now, *(ends if outbound else ends[::-1]), datagram))
+            fresh.append(Datagram(self._epoch + now, *(ends if outbound else ends[::-1]), datagram))
         self._own.clear()
 
         address_of = {bus: pi.address for pi in testbed.pis for bus in pi.buses}
@@ -57,8 +63,12 @@ class Recorder:
             for now, datagram in copies.datagrams:
                 if (packet := decode(datagram)) is not None:
                     ends = (numeric(pi.address), numeric(address_of.get(packet.receiver)))
-                    self.datagrams.append(Datagram(self._epoch + now + lag, *ends, datagram))
+                    fresh.append(Datagram(self._epoch + now + lag, *ends, datagram))
             copies.datagrams.clear()
+        if self._keep:
+            self.datagrams += fresh
+        if self.watch is not None:
+            self.watch(fresh)
         if not self._warned and any(report.get("copies_lost") for report in host.reports.values()):
             self._warned = True
             logging.warning("the capture lacks some datagrams between Pis: the link to the host was too slow for them")

@@ -1,0 +1,166 @@
+"""`opf-host traffic`."""
+
+import contextlib
+import json
+import logging
+import sys
+import time
+from collections.abc import Iterable, Iterator
+from itertools import chain, islice
+from math import inf
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from agent.errors import InputError
+from agent.files import write_atomically
+from agent.protocol.packet import Packet
+from sim_host.cli import options as o
+from sim_host.cli.traffic_display import PACKET_HEADER, REFRESH, describe, live_view, packet_line, screen
+from sim_host.outputs import csv_text, make_folder
+from sim_host.traffic.interface import Listener, ports_of
+from sim_host.traffic.layers import Sieve
+from sim_host.traffic.reader import Capture
+from sim_host.traffic.study import Study
+from sim_host.traffic.summary import FORMAT, Summary, analyse, summarise
+from sim_host.traffic.tables import TABLES, Row, flatten, packet_rows, rows_of
+
+USUAL_LIMIT = 40
+_LIST, _LIVE, _OUTPUT = "List of packets", "Live", "Output"
+
+CapturePath = Annotated[Path | None, Argument(metavar="CAPTURE", help="A pcap or pcapng file, gzipped or not.")]
+Packets = Annotated[bool, Option("--packets", help="List packets in place of figures.", rich_help_panel=_LIST)]
+Link = Annotated[str | None, Option(metavar="BUS,BUS", help="Only those between two buses.", rich_help_panel=_LIST)]
+Agent = Annotated[str | None, Option(metavar="BUS", help="Only those to or from a bus.", rich_help_panel=_LIST)]
+Limit = Annotated[int | None, Option(help=f"At most this many ({USUAL_LIMIT}); 0 for all.", rich_help_panel=_LIST)]
+Interface = Annotated[str | None, Option(metavar="IFACE", help="Listen here; needs root.", rich_help_panel=_LIVE)]
+Testbed = Annotated[Path | None, Option(metavar="TESTBED.yaml", help="Gives the ports.", rich_help_panel=_LIVE)]
+Seconds = Annotated[float | None, Option(help="Stop after this long, not at Ctrl-C.", rich_help_panel=_LIVE)]
+Interval = Annotated[float | None, Option(help="Seconds in a step of the rates.", rich_help_panel=_OUTPUT)]
+Csv = Annotated[bool, Option("--csv", help="Print one table as CSV.", rich_help_panel=_OUTPUT)]
+Table = Annotated[str | None, Option(help=f"For --csv: {', '.join(TABLES)}.", rich_help_panel=_OUTPUT)]
+
+
+def traffic(
+    capture: CapturePath = None,
+    packets: Packets = False,
+    link: Link = None,
+    agent: Agent = None,
+    limit: Limit = None,
+    interface: Interface = None,
+    testbed: Testbed = None,
+    seconds: Seconds = None,
+    interval: Interval = None,
+    as_json: o.Json = False,
+    as_csv: Csv = False,
+    table: Table = None,
+    out: o.Out = None,
+) -> None:
+    """Study the agents' traffic, from a capture or live. It needs no keys."""
+    live = interface is not None
+    mistakes = {
+        "Give either a capture file or --interface.": (capture is not None) == live,
+        "--interface and --testbed go together. Give both.": live != (testbed is not None),
+        "--seconds is for --interface. Leave it out.": seconds is not None and not live,
+        "--seconds must be above 0.": seconds is not None and not seconds > 0,
+        "--packets lists a capture file. Make one with --pcap or tcpdump.": packets and live,
+        "--link, --agent and --limit choose packets. Add --packets.": not packets and {link, agent, limit} != {None},
+        "--table and --interval are for figures. Leave out --packets.": packets and {table, interval} != {None},
+        "--link takes two buses, such as 39,40.": link is not None and "," not in link,
+        "--limit must be a count, or 0 for all.": limit is not None and not 0 <= limit < sys.maxsize,
+        "--interval must be from 0.001 to 86400 seconds.": interval is not None and not 1e-3 <= interval <= 86400,
+        "Give only one of --json and --csv.": as_json and as_csv,
+        "--table chooses what --csv prints. Add --csv.": table is not None and not as_csv,
+        f"--table is {table!r}. Choose from {', '.join(TABLES)}.": table not in (None, *TABLES),
+        "--packets goes to one place. Give one of --out, --json and --csv.": packets and out and (as_json or as_csv),
+    }
+    if mistake := next((text for text, made in mistakes.items() if made), None):
+        raise InputError(mistake)
+    folder = None if out is None else make_folder(out)
+    if capture is not None and packets:
+        _print_packets(_chosen_packets(capture, link, agent, limit), as_json, as_csv, folder)
+        return
+    if capture is not None:
+        summary = analyse(capture, interval)
+    else:
+        assert interface is not None and testbed is not None
+        summary = _listen(interface, testbed, seconds or inf, interval)
+
+    for warning in summary["warnings"]:
+        logging.warning(warning)
+    if folder is not None:
+        write_atomically(folder / "traffic.json", json.dumps(summary) + "\n")
+        for name in TABLES:
+            write_atomically(folder / f"traffic-{name}.csv", "".join(_csv(rows_of(summary, name))))
+    if as_csv:
+        sys.stdout.writelines(_csv(rows_of(summary, table or TABLES[0])))
+    else:
+        print(json.dumps(summary) if as_json else describe(summary))
+
+
+def _listen(interface: str, testbed: Path, seconds: float, interval: float | None) -> Summary:
+    study, sieve = Study(interval), Sieve()
+    ports = ports_of(testbed)
+    with contextlib.closing(Listener(interface, ports)) as listener:
+        print(f"listening on {interface}; Ctrl-C ends it", file=sys.stderr, flush=True)
+        end = time.monotonic() + seconds
+        with contextlib.suppress(KeyboardInterrupt), screen() as draw:
+            while (left := end - time.monotonic()) > 0:
+                if sys.stderr.isatty():
+                    draw(live_view(study, time.time()))
+                study.take(sieve.sift(listener.frames(min(left, REFRESH))))
+        return summarise(study, sieve, listener.warnings())
+
+
+def _chosen_packets(path: Path, link: str | None, agent: str | None, limit: int | None) -> Iterator[Row]:
+    pair = link and ",".join(bus.strip() for bus in link.split(","))
+
+    def wanted(packet: Packet) -> bool:
+        ends = (packet.sender, packet.receiver)
+        return agent in (None, *ends) and (
+            link is None or not {link, pair}.isdisjoint(map(",".join, (ends, ends[::-1])))
+        )
+
+    capture, sieve = Capture(path), Sieve()
+    rows = packet_rows(sieve.read(capture), wanted)
+    if (first := next(rows, None)) is None and (link is not None or agent is not None):
+        raise InputError(f"{path}: no packet fits that choice. Leave out --packets to see the links and agents.")
+
+    def limited() -> Iterator[Row]:
+        most = USUAL_LIMIT if limit is None else limit
+        yield from islice(chain([first] if first else [], rows), most or None)
+        if limit is None and next(rows, None):
+            logging.warning(f"these are the first {most} packets; --limit 0 lists them all.")
+        for warning in (*capture.warnings(), *sieve.warnings()):
+            logging.warning(warning)
+
+    return limited()
+
+
+def _print_packets(rows: Iterator[Row], as_json: bool, as_csv: bool, folder: Path | None) -> None:
+    """As they are read, since there may be millions."""
+    if folder is not None:
+        path = folder / "traffic-packets.csv"
+        try:
+            with path.open("w", encoding="utf-8") as file:
+                file.writelines(_csv(map(flatten, rows)))
+        except OSError as error:
+            raise InputError(f"{path}: cannot be written: {str(error.strerror).lower()}.") from None
+    elif as_csv:
+        sys.stdout.writelines(_csv(map(flatten, rows)))
+    elif as_json:
+        print(f'{{"format": {FORMAT}, "listing": [', end="")
+        sys.stdout.writelines(f"{',' if n else ''}\n{json.dumps(row)}" for n, row in enumerate(rows))
+        print("\n]}")
+    else:
+        print(PACKET_HEADER)
+        sys.stdout.writelines(packet_line(row) + "\n" for row in rows)
+
+
+def _csv(rows: Iterable[Row]) -> Iterator[str]:
+    remaining, headed = iter(rows), False
+    while batch := list(islice(remaining, 1000)):
+        text = csv_text(batch)
+        yield text.partition("\n")[2] if headed else text
+        headed = True
