@@ -3,6 +3,7 @@
 import contextlib
 import json
 import logging
+import signal
 import sys
 import time
 from collections.abc import Iterable, Iterator
@@ -102,10 +103,17 @@ def traffic(
 def _listen(interface: str, testbed: Path, seconds: float, interval: float | None) -> Summary:
     study, sieve = Study(interval), Sieve()
     ports = ports_of(testbed)
+    end = time.monotonic() + seconds
+
+    def stop(*_: object) -> None:
+        nonlocal end
+        end = -inf
+
     with contextlib.closing(Listener(interface, ports)) as listener:
+        for number in (signal.SIGINT, signal.SIGTERM):  # also where a shell's `&` has set SIGINT to be ignored
+            signal.signal(number, stop)
         print(f"listening on {interface}; Ctrl-C ends it", file=sys.stderr, flush=True)
-        end = time.monotonic() + seconds
-        with contextlib.suppress(KeyboardInterrupt), screen() as draw:
+        with screen() as draw:
             while (left := end - time.monotonic()) > 0:
                 if sys.stderr.isatty():
                     draw(live_view(study, time.time()))

@@ -163,7 +163,7 @@ def _rates(rates: dict[str, Any]) -> str:
 
 
 def _links(summary: Summary) -> str:
-    header = ("link", "request", "data", "control", "bytes", "B/round", "resends", "req/answer", "response ms", "95%")
+    header = ("link", "request", "data", "control", "bytes", "B/round", "resends", "req/ans", "resp ms")
     rows = []
     for link in summary["links"]:
         request, control = (link["kinds"][kind]["packets"] for kind in ("request", "control"))
@@ -173,7 +173,7 @@ def _links(summary: Summary) -> str:
                 printable(f"{link['sender']} > {link['receiver']}"),
                 *map(_number, (*counts, link["resends"])),
                 _number(link["requests_per_answer"], 2),
-                *(_number(link["response_ms"][key], 2) for key in ("median", "p95")),
+                _number(link["response_ms"]["median"], 2),
             )
         )
     if len(rows) > MOST_LINKS:
