@@ -102,6 +102,7 @@ def read_schedule(root: Section) -> Schedule | None:
             exchange=section.choice("exchange", EXCHANGES, usual.exchange),
             tolerance=section.number("tolerance", None),
             max_iterations=section.integer("max_iterations", None),
+            damping=section.number("damping", None),
             pace_ms=section.number("pace_ms", usual.pace_ms),
             timeout=section.number("timeout", usual.timeout),
         )

@@ -122,6 +122,7 @@ class Method:
     by_area: bool = False  # its answer depends on how the feeder is cut into areas
     meshed: bool = False  # it accepts loops
     paper_stop: bool = False  # it knows `settings.stop == "paper"`
+    damped: bool = False  # it heeds `settings.damping`
     seconds_per_bus: float = 0.0  # rough interpreted time of a solve; 0 if it has no kernels to compile
 
 

@@ -21,6 +21,7 @@ class Settings:
     exchange: str = "piggyback"
     pace_ms: float = 0.0  # shortest period of a round
     timeout: float = 15.0  # seconds of silence after which a neighbour is unreachable
+    damping: float | None = None  # enapp's alpha; None is its own choice
     job: int = 0  # tells a host which of its orders a result answers; 0 if no host asked
 
     def __post_init__(self) -> None:
@@ -37,10 +38,11 @@ class Settings:
             ("tolerance", 1e-15, 1),
             ("max_iterations", 1, 1e9),
             ("pace_ms", 0, 60_000),
+            ("damping", 0, 1000),
             ("timeout", 0.1, 86_400),
         ):
             value = getattr(self, name)
-            if value is None and name in ("tolerance", "max_iterations"):
+            if value is None and name in ("tolerance", "max_iterations", "damping"):
                 continue
             if not (isinstance(value, int | float) and isfinite(value) and least <= value <= most):
                 problems.append(f"{name} is {value!r}; use a number from {least:g} to {most:g}")

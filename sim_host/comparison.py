@@ -1,6 +1,6 @@
 """Methods side by side, against a central solve."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -10,20 +10,30 @@ from agent.algorithms import BUILT_IN
 from agent.errors import InputError
 from agent.method import Method
 from agent.settings import Settings
-from sim_host.api import method_for
 from sim_host.central import Central, solve_central
 from sim_host.compiler import run_at_best_speed
 from sim_host.feeders import Feeder
+from sim_host.feeders.partition import choose_areas
 from sim_host.feeders.topology import islands
 from sim_host.result import FORMAT, Result, solve_result
+from sim_host.suitability import method_for
 from sim_host.testbed.placement import cut_feeder
 from sim_host.testbed.runs import Progress
 
 DATAGRAM_OVERHEAD = 100  # bytes: a typical header and MAC, and the Ethernet, IP and UDP headers
 CUTS = (0.01, 0.02, 0.05, 0.1, 0.2, 0.3, 0.45, 0.6, 0.8)  # shares of a run's iterations at which its error is taken
 
+Cut = tuple[Mapping[str, Hashable], float]  # each bus's area, and the links that each cut line stands for
 
-def compare(feeder: Feeder, objective: str, names: Sequence[str], progress: Progress, curves: bool = False) -> Result:
+
+def compare(
+    feeder: Feeder,
+    objective: str,
+    names: Sequence[str],
+    progress: Progress,
+    curves: bool = False,
+    areas: int | str | None = None,
+) -> Result:
     """With no `names`, every built-in method that suits the feeder and the objective.
 
     With `curves`, each is run again, cut short at several points, to find its error on the way.
@@ -37,14 +47,16 @@ def compare(feeder: Feeder, objective: str, names: Sequence[str], progress: Prog
             skipped[name] = error
     if skipped and (names or not methods):
         raise next(iter(skipped.values()))
+    partition = choose_areas(feeder, areas)
     progress("IPOPT")
     central = solve_central(feeder, objective)
     rows = []
     for name, method in methods.items():
         settings = Settings(name, objective)
-        rows.append(row := _row(feeder, settings, method, central, progress))
+        cut = (partition, 1.0) if method.by_area else _sample_cut(feeder, method)
+        rows.append(row := _row(feeder, cut, settings, method, central, progress))
         if curves:
-            row["curve"] = _curve(feeder, settings, method, central, row, progress) if central.solved else []
+            row["curve"] = _curve(feeder, cut, settings, method, central, row, progress) if central.solved else []
     return Result(
         format=FORMAT,
         feeder=feeder.name,
@@ -61,8 +73,10 @@ def compare(feeder: Feeder, objective: str, names: Sequence[str], progress: Prog
     )
 
 
-def _row(feeder: Feeder, settings: Settings, method: Method, central: Central, progress: Progress) -> dict[str, Any]:
-    labels, lines_per_link = _sample_cut(feeder)
+def _row(
+    feeder: Feeder, cut: Cut, settings: Settings, method: Method, central: Central, progress: Progress
+) -> dict[str, Any]:
+    labels, lines_per_link = cut
     answers = run_at_best_speed(cut_feeder(feeder, labels), method, settings, None, progress)
     result = solve_result(feeder, settings, answers)
     reached: Any = (result.check or {}).get("value")  # of its set-points, even where they are not a valid answer
@@ -79,11 +93,17 @@ def _row(feeder: Feeder, settings: Settings, method: Method, central: Central, p
 
 
 def _curve(
-    feeder: Feeder, settings: Settings, method: Method, central: Central, whole: dict[str, Any], progress: Progress
+    feeder: Feeder,
+    cut: Cut,
+    settings: Settings,
+    method: Method,
+    central: Central,
+    whole: dict[str, Any],
+    progress: Progress,
 ) -> list[dict[str, Any]]:
     """The errors that a user who stopped early would really have. A run repeats exactly, so all lie on one path."""
     limits = sorted({round(share * whole["iterations"]) for share in CUTS} - {0, whole["iterations"]})
-    rows = [_row(feeder, replace(settings, max_iterations=limit), method, central, progress) for limit in limits]
+    rows = [_row(feeder, cut, replace(settings, max_iterations=limit), method, central, progress) for limit in limits]
     by_messages = {row["messages"]: row for row in rows if row["messages"] < whole["messages"]}
     return [
         {key: row[key] for key in ("iterations", "messages", "error", "voltage_error_pu")}
@@ -92,9 +112,9 @@ def _curve(
     ]
 
 
-def _sample_cut(feeder: Feeder) -> tuple[dict[str, str], float]:
-    """Traffic is counted as if every bus were a Pi. All lines of a tree carry the same, so one of each tree is cut."""
+def _sample_cut(feeder: Feeder, method: Method) -> Cut:
+    """Traffic is counted as if every bus were a Pi. All lines of a tree carry the same, so cutting one is enough."""
     trees = [island for island in islands(feeder) if len(island) > 1]
-    if len(trees) != 1:  # trees may take different numbers of rounds
+    if len(trees) != 1 or method.meshed:  # trees may take different numbers of rounds
         return {bus.id: bus.id for bus in feeder.buses}, 1.0
     return {trees[0][-1]: "leaf"}, len(trees[0]) - 1.0

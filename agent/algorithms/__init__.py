@@ -11,6 +11,7 @@ BUILT_IN = {
     "newton": "newton:NEWTON",
     "pds": "pds:PDS",
     "admm": "admm:ADMM",
+    "enapp": "enapp:ENAPP",
 }
 
 

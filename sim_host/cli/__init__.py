@@ -16,6 +16,7 @@ for command in (
     paper.paper,
     feeders.flow,
     feeders.convert,
+    feeders.generate,
     testbeds.deploy,
     solving.run,
     watching.status,

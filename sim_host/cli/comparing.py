@@ -21,6 +21,7 @@ def compare(
     voltage_limits: o.VoltageLimits = None,
     unlimited_source: o.UnlimitedSource = False,
     algorithms: Annotated[str, typer.Option(metavar="A,B", help="By default, all that suit the problem.")] = "",
+    areas: o.Areas = None,
     as_json: o.Json = False,
     out: o.Out = None,
 ) -> None:
@@ -29,7 +30,9 @@ def compare(
     folder = make_folder(out) if out else None
     with progress_line() as progress:
         names = [name.strip() for name in algorithms.split(",") if name.strip()]
-        result = comparison.compare(model, objective, names, progress or (lambda _: None), curves=folder is not None)
+        result = comparison.compare(
+            model, objective, names, progress or (lambda _: None), curves=folder is not None, areas=areas
+        )
     if folder is not None:
         remove_report(folder)
         write_atomically(folder / "comparison.json", result.to_json() + "\n")

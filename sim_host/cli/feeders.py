@@ -1,18 +1,25 @@
-"""`opf-host flow` and `opf-host convert`."""
+"""`opf-host flow`, `convert` and `generate`."""
 
 from pathlib import Path
 from typing import Annotated
 
-from typer import Argument
+from typer import Argument, Option
 
 from agent.errors import InputError
 from agent.files import write_atomically
 from sim_host import api
 from sim_host.cli import options as o
 from sim_host.cli.display import finish
-from sim_host.feeders import load_feeder
+from sim_host.feeders import Feeder, load_feeder
 from sim_host.feeders.overrides import with_overrides
+from sim_host.feeders.synthetic import study_feeder, with_pv
 from sim_host.feeders.yaml_format import to_yaml
+
+Target = Annotated[Path, Argument(metavar="OUT.yaml")]
+Pv = Annotated[float, Option(help="Add PV at this share of the loaded buses, such as 0.3.", rich_help_panel="PV")]
+PvSize = Annotated[float, Option(help="Each one's power, as a multiple of its bus's load.", rich_help_panel="PV")]
+Curtail = Annotated[bool, Option("--pv-curtailable", help="Let it give less, as `der` needs.", rich_help_panel="PV")]
+PvSeed = Annotated[int, Option(help="Of the choice of buses.", rich_help_panel="PV")]
 
 
 def flow(
@@ -24,18 +31,38 @@ def flow(
 
 def convert(
     feeder: o.FeederName,
-    target: Annotated[Path, Argument(metavar="OUT.yaml")],
+    target: Target,
     source_voltage: o.SourceVoltage = None,
     voltage_limits: o.VoltageLimits = None,
     unlimited_source: o.UnlimitedSource = False,
+    pv: Pv = 0.0,
+    pv_size: PvSize = 0.7,
+    pv_curtailable: Curtail = False,
+    seed: PvSeed = 0,
 ) -> None:
-    """Write a feeder in this project's YAML format."""
-    if target.suffix.lower() not in (".yaml", ".yml"):
-        raise InputError(f"{target}: the output is YAML. Give a name that ends in .yaml.")
+    """Write a feeder in this project's YAML format, with PV added if you wish."""
     if target.exists() and Path(feeder).exists() and target.samefile(feeder):
         raise InputError(f"{target}: this is the input, whose comments would be lost. Give another name.")
     model = with_overrides(load_feeder(feeder), source_voltage, o.limits(voltage_limits), unlimited_source)
     if model.opf_problem:
         raise InputError(model.opf_problem)
+    _write(with_pv(model, pv, pv_size, seed, pv_curtailable), target)
+
+
+def generate(
+    target: Target,
+    buses: Annotated[int, Option(help="With the source's.")] = 10_001,
+    pv: Pv = 0.0,
+    pv_size: PvSize = 0.7,
+    pv_curtailable: Curtail = False,
+    seed: PvSeed = 0,
+) -> None:
+    """Write Sadnan and Dubey's made-up feeder, at any size."""
+    _write(with_pv(study_feeder(buses), pv, pv_size, seed, pv_curtailable), target)
+
+
+def _write(model: Feeder, target: Path) -> None:
+    if target.suffix.lower() not in (".yaml", ".yml"):
+        raise InputError(f"{target}: the output is YAML. Give a name that ends in .yaml.")
     write_atomically(target, to_yaml(model))
     print(f"{target}: {len(model.buses)} buses, {len(model.lines)} lines, {len(model.generators)} generators")

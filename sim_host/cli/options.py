@@ -24,6 +24,11 @@ UnlimitedSource = Annotated[
 ]
 
 Algorithm = Annotated[str, Option(help=f"{', '.join(BUILT_IN)}, or one that you installed.", rich_help_panel=_METHOD)]
+Areas = Annotated[
+    str | None,
+    Option(metavar="N", help="Cut the feeder into this many areas, or all for one bus each.", rich_help_panel=_METHOD),
+]
+Damping = Annotated[float | None, Option(help="The alpha of enapp.", rich_help_panel=_METHOD)]
 Tolerance = Annotated[float | None, Option(help="Of the method's stopping test.", rich_help_panel=_METHOD)]
 MaxIterations = Annotated[int | None, Option(help="Give up after about this many.", rich_help_panel=_METHOD)]
 Stop = Annotated[str, Option(help="accurate, or paper for the paper's looser test.", rich_help_panel=_METHOD)]

@@ -10,11 +10,11 @@ from agent import __version__
 from agent.errors import InputError
 from agent.protocol.link import OUTCOMES
 from agent.settings import Settings
-from sim_host.api import method_for
 from sim_host.cli import options as o
 from sim_host.cli.display import progress_line, shortened, table
 from sim_host.feeders import load_feeder
 from sim_host.result import FORMAT, Result
+from sim_host.suitability import method_for
 from sim_host.testbed.placement import make_plan
 from sim_host.testbed.status import ask_status
 from sim_host.testbed.testbed_file import load_testbed
