@@ -17,6 +17,7 @@ from sim_host.compiler import run_at_best_speed
 from sim_host.feeders import Feeder, load_feeder
 from sim_host.outputs import make_folder, remove_report
 from sim_host.result import FORMAT, Result
+from sim_host.suitability import method_for
 from sim_host.testbed.placement import cut_feeder
 from sim_host.testbed.runs import Progress
 
@@ -95,7 +96,7 @@ def reproduce(folder: Path, progress: Progress) -> Study:
 def errors(feeder: Feeder, settings: Settings, reference: Central) -> dict[str, float]:
     """See ERROR_DEFINITION. A result has the AC check's source power, so the agents' comes from a new run."""
     (area,) = cut_feeder(feeder, {})
-    (outcome,) = run_at_best_speed([area], api.method_for(feeder, settings), settings, None, lambda _: None).outcomes
+    (outcome,) = run_at_best_speed([area], method_for(feeder, settings), settings, None, lambda _: None).outcomes
     volts = dict(zip((bus.id for bus in area.buses), outcome.vm_pu, strict=True))
     power = (complex(outcome.p_kw[0], outcome.q_kvar[0]) - reference.generation[0]) / (PAPER_MVA * 1e3)
     squares = np.array([volts[bus.id] for bus in feeder.buses]) ** 2 - reference.vm_pu**2

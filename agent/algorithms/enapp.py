@@ -15,10 +15,11 @@ from agent.grid import Bus, Generator
 from agent.method import Finding, Links, Method, Outcome, Task, Values, explain
 from agent.settings import Settings
 
-TOLERANCE = 1e-5  # on the undamped change at a boundary: p.u. for voltage, and of the feeder's load for power
+TOLERANCE = 1e-4  # on the undamped change at a boundary: p.u. for voltage, and of the feeder's load for power
 PAPER_TOLERANCE = 1e-3
 DER_DAMPING = 2.33  # the paper's alpha; the other objectives do better with none
-MAX_ITERATIONS = 100  # and ten more for each area between the source and the furthest leaf
+MOST_DAMPING = 12.0
+MAX_ITERATIONS = 300  # and ten more for each area between the source and the furthest leaf
 UPSTREAM = "(upstream)"
 
 
@@ -44,11 +45,14 @@ async def solve(area: Area, links: Links, settings: Settings) -> Outcome:
     equivalents: Equivalents = BalancedEquivalents(area)
     draws, voltage, kva, depth = await _first_guess(area, links, equivalents)
     alpha = settings.damping if settings.damping is not None else DER_DAMPING * (settings.objective == "der")
-    tolerance = settings.tolerance or (PAPER_TOLERANCE if settings.stop == "paper" else TOLERANCE)
+    # What is left unsettled at each boundary adds up along a chain of areas.
+    tolerance = settings.tolerance or (PAPER_TOLERANCE if settings.stop == "paper" else TOLERANCE / max(1, depth / 5))
     most = settings.max_iterations or MAX_ITERATIONS + 10 * depth
     local = Settings("newton", settings.objective, tolerance=min(1e-3 * tolerance, 1e-8))
     ports = links.children if links.parent is None else [*links.children, links.parent]
     outcome, unheeded = Outcome("not_converged"), inf
+    changes: list[float] = []
+    window = 2 * depth + 4
 
     while True:
         if unheeded > tolerance / 100:  # else the last solution still stands
@@ -71,6 +75,11 @@ async def solve(area: Area, links: Links, settings: Settings) -> Outcome:
         if area.source is not None and outcome.p_kw:
             links.record(outcome.p_kw[area.generators.index(area.source)], change)
         await links.end_round()
+        changes.append(change)
+        if len(changes) == 2 * window:
+            if settings.damping is None and max(changes[window:]) > 0.5 * max(changes[:window]):
+                alpha = min(2 * alpha + 1, MOST_DAMPING)  # it oscillates; every area sees the same changes
+            del changes[:window]
         if change <= tolerance or links.round >= most:
             break
 

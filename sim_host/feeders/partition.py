@@ -8,6 +8,8 @@ from sim_host.feeders.model import Feeder
 from sim_host.feeders.topology import neighbours
 
 USUAL_AREAS = 4
+FAIR_SHARES = (1.0, 0.1)  # see `_cuts`
+SLACKS = (1.0, 1.05, 1.12, 1.25)  # on the size of the largest area; the best of all these partitions is kept
 
 
 def choose_areas(feeder: Feeder, areas: int | str | None) -> dict[str, Hashable]:
@@ -24,7 +26,7 @@ def choose_areas(feeder: Feeder, areas: int | str | None) -> dict[str, Hashable]
 
 
 def partition(feeder: Feeder, count: int) -> dict[str, int]:
-    """The largest area is as small as it can be on a spanning tree. Each source gets an area, whatever `count` is."""
+    """Makes the largest area small, on a spanning tree. Each source gets an area, whatever `count` is."""
     joined = neighbours(feeder)
     order = [unit.bus for unit in feeder.generators if unit.source]
     roots, index = len(order), {bus: n for n, bus in enumerate(order)}
@@ -35,14 +37,39 @@ def partition(feeder: Feeder, count: int) -> dict[str, int]:
         index.update(zip(below, children[-1], strict=True))
         order += below
 
-    low, high = -(-len(order) // count), len(order)
-    while low < high:
-        middle = (low + high) // 2
-        if roots + len(_cuts(children, middle)) <= max(count, roots):
+    def rounds_of_work(tops: set[int]) -> int:
+        """News crosses one area an iteration, and an iteration takes as long as the largest area does."""
+        depth = [1] * len(order)
+        for bus, below in enumerate(children):
+            for child in below:
+                depth[child] = depth[bus] + (child in tops)
+        return (max(depth) + 4) * max(len(_members(children, tops, top)) for top in tops)
+
+    candidates = []
+    for fair in FAIR_SHARES:
+        least = _least_size(children, roots, count, fair)
+        for slack in SLACKS:
+            tops = {*range(roots), *_cuts(children, int(slack * least), fair)}
+            if len(tops) <= max(count, roots):
+                candidates.append(_split_further(children, tops, count))
+    tops = min(candidates, key=rounds_of_work)
+    return {order[bus]: area for area, top in enumerate(sorted(tops)) for bus in _members(children, tops, top)}
+
+
+def _least_size(children: list[list[int]], roots: int, count: int, fair: float) -> int:
+    """Of the largest area, if there are to be at most `count`."""
+    low, high = -(-len(children) // count), len(children)
+    while high > 1.005 * low:
+        middle = min((low + high) // 2, 3 * low // 2)
+        if roots + len(_cuts(children, middle, fair)) <= max(count, roots):
             high = middle
         else:
             low = middle + 1
-    tops = {*range(roots), *_cuts(children, low)}
+    return high
+
+
+def _split_further(children: list[list[int]], tops: set[int], count: int) -> set[int]:
+    """Halve the largest area until there are `count`. `tops` holds the first bus of each."""
     largest = [(-len(_members(children, tops, top)), top) for top in tops]
     heapq.heapify(largest)
     while len(tops) < count:
@@ -51,17 +78,23 @@ def partition(feeder: Feeder, count: int) -> dict[str, int]:
         tops.add(middle)
         heapq.heappush(largest, (size + moved, top))
         heapq.heappush(largest, (-moved, middle))
-    return {order[bus]: area for area, top in enumerate(sorted(tops)) for bus in _members(children, tops, top)}
+    return tops
 
 
-def _cuts(children: list[list[int]], most: int) -> list[int]:
-    """The fewest buses to start new areas at, so that none is larger than `most` (Kundu and Misra's rule)."""
-    size, cuts = [1] * len(children), []
+def _cuts(children: list[list[int]], most: int, fair: float) -> list[int]:
+    """Buses to start new areas at, so that none is larger than `most`.
+
+    Cutting off the largest piece first gives the fewest (Kundu and Misra). A lateral of at least `fair` times `most`
+    goes before the main line, though, which keeps chains of areas short.
+    """
+    size, fed, cuts = [1] * len(children), [1] * len(children), []
     for bus in range(len(children) - 1, -1, -1):
         for child in children[bus]:
             size[bus] += size[child]
+            fed[bus] += fed[child]
         if size[bus] > most:
-            for child in sorted(children[bus], key=size.__getitem__, reverse=True):
+            main = max(children[bus], key=fed.__getitem__)
+            for _, child in sorted((-(min(size[c], fair * most) if c == main else size[c]), c) for c in children[bus]):
                 if size[bus] > most:
                     size[bus] -= size[child]
                     cuts.append(child)
