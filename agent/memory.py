@@ -38,7 +38,7 @@ class MemoryTransport:
                 if (port.bus, port.neighbour) in self._ends:
                     self.deliver(port.bus, port.neighbour, tuple(values))
                 else:
-                    self.elsewhere.append((port.bus, port.neighbour, values))
+                    self.elsewhere.append((port.bus, port.neighbour, tuple(values)))
             task.outbox.clear()
             yield task
             if task.failed:

@@ -21,6 +21,7 @@ from sim_host.powerflow import power_flow
 from sim_host.result import Result, flow_result, solve_result
 from sim_host.suitability import edge_buses, edge_groups, impairment_of, lay_out, method_for
 from sim_host.testbed.local import loopback_testbed
+from sim_host.testbed.mpi import Problem, solve_on_ranks
 from sim_host.testbed.placement import Plan, cut_feeder, listening_address, make_plan
 from sim_host.testbed.runs import Progress, run_blocking, run_on_udp
 from sim_host.testbed.testbed_file import load_testbed
@@ -51,6 +52,7 @@ def solve(
     pace_ms: float = 0.0,
     timeout: float = _USUAL.timeout,
     compiled: bool | None = None,
+    mpi: bool = False,
     pcap: FilePath | None = None,
     out: FilePath | None = None,
     progress: Progress | None = None,
@@ -60,9 +62,23 @@ def solve(
 
     Bad input raises `InputError`. A run without a valid answer is a result too: look at its `status`.
     `monitor` is given the run's latest datagrams about ten times a second.
+    With `mpi`, every rank makes the same call and gets the same result; only rank 0 reads and writes files.
     """
     settings = Settings(algorithm, objective, tolerance, max_iterations, stop, exchange, pace_ms, timeout, damping)
     impairment = impairment_of(drop, delay_ms, seed)
+    if mpi:
+        if edge is not None or pcap or monitor or impairment:
+            option = "--pcap" if pcap else "--monitor" if monitor else "--drop or --delay-ms"
+            raise InputError(
+                f"--mpi cannot go with {option if edge is None else '--edge'}: ranks have no UDP links. Leave one out."
+            )
+
+        def pose() -> Problem:
+            model = with_overrides(as_feeder(feeder), source_voltage, voltage_limits, unlimited_source)
+            partition = choose_areas(model, areas) if method_for(model, settings).by_area or areas is not None else {}
+            return Problem(model, partition, Outputs(out, None, capturing=False))
+
+        return solve_on_ranks(pose, settings, compiled, progress or _quiet)
     model = with_overrides(as_feeder(feeder), source_voltage, voltage_limits, unlimited_source)
     method = method_for(model, settings)
     on_edge = edge_buses(model, edge)

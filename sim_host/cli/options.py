@@ -8,8 +8,17 @@ from typer import Argument, Option
 from agent.algorithms import BUILT_IN
 from agent.errors import InputError
 from agent.grid import OBJECTIVES
+from sim_host.testbed.mpi_world import silence_other_ranks
 
 _PROBLEM, _METHOD, _NETWORK, _OUTPUT = "Problem", "Method", "Network", "Output"
+
+
+def _one_voice(mpi: bool) -> bool:
+    """Runs before the other options are read, so that a mistake in them is reported once."""
+    if mpi:
+        silence_other_ranks()
+    return mpi
+
 
 FeederName = Annotated[str, Argument(metavar="FEEDER", help="A feeder file, or a case name such as case141.")]
 TestbedPath = Annotated[Path, Argument(metavar="TESTBED.yaml", help="Which buses run on which Pi.")]
@@ -42,6 +51,16 @@ Compiled = Annotated[
 Edge = Annotated[
     str | None,
     Option(metavar="BUSES", help="Run these buses (14,22 or all) as daemons on loopback.", rich_help_panel=_NETWORK),
+]
+Mpi = Annotated[
+    bool,
+    Option(
+        "--mpi",
+        callback=_one_voice,
+        is_eager=True,
+        help="Spread the areas over the ranks of mpiexec or srun.",
+        rich_help_panel=_NETWORK,
+    ),
 ]
 Exchange = Annotated[
     str, Option(help="piggyback, or request for requests in packets of their own.", rich_help_panel=_NETWORK)

@@ -1,10 +1,15 @@
 """`opf-host solve` and `opf-host run`."""
 
+import sys
+
+import typer
+
 from agent.settings import Settings
 from sim_host import api
 from sim_host.cli import options as o
 from sim_host.cli.display import finish
 from sim_host.cli.traffic_display import watching_run
+from sim_host.testbed.mpi_world import RankError
 
 _USUAL = Settings()
 
@@ -23,6 +28,7 @@ def solve(
     stop: o.Stop = _USUAL.stop,
     compiled: o.Compiled = None,
     edge: o.Edge = None,
+    mpi: o.Mpi = False,
     exchange: o.Exchange = _USUAL.exchange,
     drop: o.Drop = 0.0,
     delay_ms: o.DelayMs = 0.0,
@@ -38,8 +44,16 @@ def solve(
     given = dict(locals())  # the options have the API's names
     given["voltage_limits"] = o.limits(voltage_limits)
     del given["as_json"], given["monitor"]
-    with watching_run(monitor) as (progress, watch):
-        result = api.solve(**given, progress=progress, monitor=watch)
+    try:
+        with watching_run(monitor) as (progress, watch):
+            result = api.solve(**given, progress=progress, monitor=watch)
+    except RankError as error:
+        print(f"error: {error}", file=sys.stderr)
+        raise typer.Exit(1) from None
+    except KeyboardInterrupt:
+        if mpi:  # the signal may have come to a rank that the user cannot see
+            print("interrupted", file=sys.stderr)
+        raise
     finish(result, as_json)
 
 
