@@ -15,7 +15,7 @@ from agent.grid import Bus, Generator
 from agent.method import Finding, Links, Method, Outcome, Task, Values, explain
 from agent.settings import Settings
 
-TOLERANCE = 1e-4  # on the undamped change at a boundary: p.u. for voltage, and of the feeder's load for power
+TOLERANCE = 4e-5  # on the undamped change at a boundary: p.u. for voltage, and of the feeder's load for power
 PAPER_TOLERANCE = 1e-3
 DER_DAMPING = 2.33  # the paper's alpha; the other objectives do better with none
 MOST_DAMPING = 12.0

@@ -75,9 +75,8 @@ def test_areas_are_connected_and_of_about_equal_size(count):
 
 
 def test_a_file_may_name_its_areas(tmp_path):
-    (tmp_path / "x.yaml").write_text(
-        "format: 1\nbase: case22\nbuses: [{id: 5, area: east}, {id: 6, area: east}, {id: 7, area: east}, {id: 8, area: east}]"
-    )
+    east = ", ".join(f"{{id: {bus}, area: east}}" for bus in (5, 6, 7, 8))
+    (tmp_path / "x.yaml").write_text(f"format: 1\nbase: case22\nbuses: [{east}]")
     feeder = load_feeder(tmp_path / "x.yaml")
     assert sorted(len(area.buses) for area in cut_feeder(feeder, choose_areas(feeder, None))) == [4, 18]
     with pytest.raises(InputError, match="from 1 to 22"):
