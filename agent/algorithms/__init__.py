@@ -11,6 +11,11 @@ BUILT_IN = {
     "newton": "newton:NEWTON",
     "pds": "pds:PDS",
     "admm": "admm:ADMM",
+    "c-admm": "area_admm:C_ADMM",
+    "rb-admm": "area_admm:RB_ADMM",
+    "a-admm": "area_admm:A_ADMM",
+    "d-admm": "area_admm:D_ADMM",
+    "d-sdp-admm": "area_admm:D_SDP_ADMM",
     "enapp": "enapp:ENAPP",
 }
 
