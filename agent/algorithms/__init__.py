@@ -17,6 +17,7 @@ BUILT_IN = {
     "d-admm": "area_admm:D_ADMM",
     "d-sdp-admm": "area_admm:D_SDP_ADMM",
     "enapp": "enapp:ENAPP",
+    "consensus": "consensus:CONSENSUS",
 }
 
 

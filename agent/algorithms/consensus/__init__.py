@@ -1,0 +1,84 @@
+"""Incremental-cost consensus for grids with loops, after Pourbabak, Alsafasfeh and Su: one exchange a round.
+
+Departures from the printed equations are listed in docs/methods.md.
+"""
+
+from itertools import cycle
+from math import hypot, inf
+
+from agent.algorithms.consensus.mesh import Mesh
+from agent.algorithms.consensus.survey import Scale, survey
+from agent.algorithms.consensus.updates import LOST, set_steps, start, update
+from agent.area import Area
+from agent.method import Finding, Links, Method, Outcome
+from agent.settings import Settings
+
+TOLERANCE = 1e-6  # on a typical line's flow
+MAX_ROUNDS = 200_000
+RESTART_WINDOWS = 10  # windows between restarts from the mean
+STAGE_RESTARTS = 6  # restarts in a stage
+PROGRESS = 0.5  # a stage that does not shrink the residual by this factor moves all buses on to the next gear
+# The last arguments of `set_steps`: for most grids, for a limit with a high price, and two for voltages far off.
+GEARS = ((0.4, 0.3, 2.0), (2.0, 1.0, 1.0), (0.3, 0.1, 10.0), (0.1, 0.01, 100.0))
+MESSAGE = ("offer_p", "offer_q", "v", "angle", "worst")
+
+
+async def solve(area: Area, links: Links, settings: Settings) -> Outcome:
+    mesh, machine = Mesh(area, links), links.machine
+    tables = mesh.nodes, mesh.branches, mesh.units
+    scale = await survey(mesh)
+    gears, change_gear = cycle(GEARS), machine.prepare(set_steps)
+    machine.prepare(start)(*tables)
+    change_gear(*tables, scale.typical_z, *next(gears))
+    exchange, step = mesh.exchanger(mesh.nodes, MESSAGE), machine.prepare(update)
+    tolerance, most_rounds = settings.tolerance or TOLERANCE, settings.max_iterations or MAX_ROUNDS
+    source = machine.fields(mesh.units, area.generators.index(area.source), ("p",)) if area.source else None
+
+    # Within a window the largest residual reaches every bus, so all decide alike and none has to be told.
+    window = 2 * int(scale.deepest)
+    period, first = RESTART_WINDOWS * window, links.round
+    worst = stage_began = inf
+    lost = False
+    while links.round < most_rounds and worst > tolerance and not lost:
+        await exchange()
+        done = links.round - first
+        heard = step(*tables, done % window == 0, 0 if done % period else period)
+        if done % window or done == window:
+            continue
+        worst, lost = heard, heard >= LOST
+        if source is not None and not lost:
+            links.record(source.read()[0] * scale.mva * 1e3, worst)
+        if done % (STAGE_RESTARTS * period) == 0:
+            if worst > PROGRESS * stage_began:
+                change_gear(*tables, scale.typical_z, *next(gears))
+            stage_began = worst
+
+    status = "converged" if worst <= tolerance else "not_converged"
+    p_kw, q_kvar = ([x * scale.mva * 1e3 for x in mesh.of_units(name)] for name in "pq")
+    price = [x * scale.tariff for x in mesh.of_buses("lam_p")]
+    outcome = Outcome(status, links.round, "", mesh.of_buses("v"), price, p_kw, q_kvar)
+    if status != "converged":
+        outcome.findings = _obstacles(mesh, scale)
+        outcome.message = (
+            "The incremental costs grew without bound, so the limits probably cannot all be met"
+            if lost
+            else f"The buses did not agree in {links.round} rounds. Check the limits, or raise --max-iterations"
+        )
+    return outcome
+
+
+def _obstacles(mesh: Mesh, scale: Scale) -> list[Finding]:
+    """The largest mismatch here, and the line and voltage limits that push back hardest."""
+    area, found = mesh.area, []
+    for line, relief in zip(area.lines, mesh.of_lines("relief"), strict=True):
+        if relief > 0:
+            found.append(Finding("line", relief, f"Line {line.id} is held at its limit of {line.max_kva:g} kVA"))
+    for bus, v, slope, p, q in zip(area.buses, *map(mesh.of_buses, ("v", "slope_v", "need_p", "need_q")), strict=True):
+        if kva := hypot(p, q) * scale.mva * 1e3:
+            found.append(Finding("balance", kva, f"Bus {bus.id} is out of balance by {kva:.3g} kVA"))
+        if bus.vm_min < bus.vm_max and v == (bus.vm_min if slope > 0 else bus.vm_max):
+            found.append(Finding("voltage", abs(slope), f"Bus {bus.id} is held at its voltage limit of {v:g} p.u"))
+    return list({finding.kind: finding for finding in sorted(found)}.values())
+
+
+CONSENSUS = Method(solve, objectives=("cost",), meshed=True, seconds_per_bus=5e-2)

@@ -1,0 +1,214 @@
+"""One round of the consensus: a preconditioned step on the augmented Lagrangian of the AC problem.
+
+A bus raises its incremental cost with its mismatch, and its generators follow that cost. A line's flow grows towards
+the dearer end, which pulls the costs together. With no impedance that is all, and they agree on one value. Otherwise
+they come to differ by the marginal losses and by the price of any limit, and the voltages move to meet Ohm's law:
+
+    w - z (p - jq) = v[end] exp(j (angle[end] + shift - angle[start])),    w = v[start] / tap
+"""
+
+from collections.abc import Sequence
+from math import atan2, inf, sqrt
+
+from agent.algorithms.consensus.mesh import Branch, Node, Unit
+from agent.algorithms.relaxation import project
+from agent.algorithms.sweeps import clip
+from agent.machine import kernel
+
+MARGIN = 2.0  # on the penalties; with exact bounds on the coupling, the iteration is stable up to 8/3
+SLOPE_WEIGHT = 0.1  # in the residual: an error of price costs only its square
+RUNAWAY = 1e3  # tariffs; a cost beyond this means that some limit cannot be met
+LOST = 1e30  # the residual that then tells every bus to stop
+
+
+@kernel
+def start(nodes: Sequence[Node], branches: Sequence[Branch], units: Sequence[Unit]) -> None:
+    for j in range(len(nodes)):
+        nodes[j].lam_p = 1.0
+    for k in range(len(branches)):
+        branches[k].w = 1.0
+    for k in range(len(units)):
+        project(units[k], 0.0, 0.0)
+
+
+@kernel
+def set_steps(
+    nodes: Sequence[Node],
+    branches: Sequence[Branch],
+    units: Sequence[Unit],
+    typical_z: float,
+    price: float,
+    ohm: float,
+    voltage: float,
+) -> None:
+    """Each step is its variable's likely move over the weight of the equations that it is in, and likewise back.
+
+    Flows move by 1, costs by `price`, Ohm's multipliers by `price * ohm / z` and voltages by `voltage * z`.
+    """
+    swing = voltage * typical_z
+    for j in range(len(nodes)):  # these first sum the weights at a bus
+        nodes[j].tau_v = nodes[j].tau_angle = nodes[j].rho = 0.0
+    for k in range(len(branches)):
+        line = branches[k]
+        z = sqrt(line.r * line.r + line.x * line.x)
+        line.weight = 1.0 / sqrt(typical_z * (z + 0.03 * typical_z))
+        weight = ohm * line.weight
+        line.tau = 1.0 / (price * (2.0 + z * weight) + 4.0 * abs(line.r) + 0.2 * abs(line.x))
+        line.rho = MARGIN * price * weight / (z + swing * (1.0 + 1.0 / line.tap))
+        for j in (line.start, line.end):
+            nodes[j].tau_angle += weight * max(1.0, 1.0 / line.tap)
+            nodes[j].tau_v += 1.0
+            nodes[j].rho += 1.0 + swing
+    for k in range(len(units)):
+        unit = units[k]
+        unit.tau_p = 1.0 / (price + 2.0 * abs(unit.a))
+        unit.tau_q = unit.tau_p if unit.radius < inf else 1.0 / price  # a circle needs equal steps
+        if unit.p_min < unit.p_max or unit.q_min < unit.q_max:
+            nodes[unit.node].rho += 1.0
+    for j in range(len(nodes)):
+        bus = nodes[j]
+        shunt = 2.0 * (abs(bus.g) + abs(bus.b))
+        bus.tau_v = swing / (price * max(bus.tau_angle + bus.tau_v + shunt, 1.0) + 2.0 * swing * abs(bus.g))
+        bus.tau_angle = swing / (price * max(bus.tau_angle, 1.0))
+        bus.rho = MARGIN * price / max(bus.rho + swing * shunt, 1.0)
+    _offer(nodes, branches, units)
+
+
+@kernel
+def _offer(nodes: Sequence[Node], branches: Sequence[Branch], units: Sequence[Unit]) -> None:
+    """Find each bus's mismatch, and with it this round's message."""
+    for j in range(len(nodes)):
+        bus = nodes[j]
+        bus.need_p = bus.pd + bus.g * bus.v * bus.v
+        bus.need_q = bus.qd - bus.b * bus.v * bus.v
+    for k in range(len(units)):
+        unit = units[k]
+        nodes[unit.node].need_p -= unit.p
+        nodes[unit.node].need_q -= unit.q
+    for k in range(len(branches)):
+        line = branches[k]
+        near, far = nodes[line.start], nodes[line.end]
+        current2 = line.p * line.p + line.q * line.q
+        near.need_p += line.w * line.p
+        near.need_q += line.w * line.q
+        far.need_p += line.r * current2 - line.w * line.p
+        far.need_q += line.x * current2 - line.w * line.q
+    for j in range(len(nodes)):
+        bus = nodes[j]
+        bus.offer_p = bus.lam_p + bus.rho * bus.need_p
+        bus.offer_q = bus.lam_q + bus.rho * bus.need_q
+
+
+@kernel
+def update(
+    nodes: Sequence[Node], branches: Sequence[Branch], units: Sequence[Unit], window_ends: bool, restart: int
+) -> float:
+    """One Jacobi step from the messages. At the end of a window, returns the whole grid's residual in the one before.
+
+    If `restart` is not 0, everything then moves to its mean over that many rounds.
+    """
+    for j in range(len(nodes)):
+        bus = nodes[j]
+        bus.slope_v = 2.0 * bus.v * (bus.g * bus.offer_p - bus.b * bus.offer_q)
+        bus.slope_angle = 0.0
+        bus.heard = bus.worst
+    for k in range(len(branches)):
+        _move_line(branches[k], nodes[branches[k].start], nodes[branches[k].end])
+    for k in range(len(units)):
+        _move_unit(units[k], nodes[units[k].node])
+    worst = nodes[0].heard
+    for j in range(len(nodes)):
+        bus = nodes[j]
+        if not bus.remote:
+            _move_bus(bus)
+            bus.worst = bus.heard
+            if window_ends:
+                bus.worst, bus.residual = bus.residual, 0.0
+    if restart:
+        _move_to_means(nodes, branches, units, 1.0 / restart)
+    _offer(nodes, branches, units)
+    return worst
+
+
+@kernel
+def _move_line(line: Branch, near: Node, far: Node) -> None:
+    r, x, p, q = line.r, line.x, line.p, line.q
+    w = line.w = near.v / line.tap
+    re, im = w - r * p - x * q, r * q - x * p  # the far voltage that this current gives
+    size = max(sqrt(re * re + im * im), 0.05)
+    gap_v = size - far.v
+    gap_angle = near.angle - line.shift - far.angle + atan2(im, re)
+    y_v, y_angle = line.nu_v + line.rho * gap_v, line.nu_angle + line.rho * gap_angle
+    line.nu_v += 0.5 * line.rho * gap_v
+    line.nu_angle += 0.5 * line.rho * gap_angle
+
+    slope_re, slope_im = (y_v * re - y_angle * im / size) / size, (y_v * im + y_angle * re / size) / size
+    dearer_p, dearer_q = near.offer_p - far.offer_p, near.offer_q - far.offer_q
+    losses = 2.0 * (r * far.offer_p + x * far.offer_q)
+    near.slope_v += (slope_re + dearer_p * p + dearer_q * q) / line.tap
+    far.slope_v -= y_v
+    near.slope_angle += y_angle
+    far.slope_angle -= y_angle
+
+    line.p -= line.tau * (w * dearer_p + losses * p - r * slope_re - x * slope_im)
+    line.q -= line.tau * (w * dearer_q + losses * q - x * slope_re + r * slope_im)
+    current = sqrt(line.p * line.p + line.q * line.q)
+    line.relief = max(current - line.limit, 0.0) / line.tau
+    if current > line.limit:
+        line.p *= line.limit / current
+        line.q *= line.limit / current
+    line.sum_p += line.p
+    line.sum_q += line.q
+    line.sum_nu_v += line.nu_v
+    line.sum_nu_angle += line.nu_angle
+
+    moved = max(abs(line.p - p), abs(line.q - q)) / line.tau
+    residual = max(line.weight * max(abs(gap_v), abs(gap_angle)), SLOPE_WEIGHT * moved)
+    near.residual, far.residual = max(near.residual, residual), max(far.residual, residual)
+    near.heard, far.heard = max(near.heard, far.worst), max(far.heard, near.worst)
+
+
+@kernel
+def _move_unit(unit: Unit, bus: Node) -> None:
+    p, q = unit.p, unit.q
+    project(unit, p + unit.tau_p * (bus.offer_p - 2.0 * unit.a * p - unit.c), q + unit.tau_q * bus.offer_q)
+    unit.sum_p += unit.p
+    unit.sum_q += unit.q
+    moved = max(abs(unit.p - p) / unit.tau_p, abs(unit.q - q) / unit.tau_q)
+    bus.residual = max(bus.residual, SLOPE_WEIGHT * moved)
+
+
+@kernel
+def _move_bus(bus: Node) -> None:
+    v = bus.v
+    bus.v = clip(v - bus.tau_v * bus.slope_v, bus.v_min, bus.v_max)
+    bus.angle -= bus.tau_angle * bus.slope_angle
+    bus.lam_p += 0.5 * bus.rho * bus.need_p
+    bus.lam_q += 0.5 * bus.rho * bus.need_q
+    bus.sum_v += bus.v
+    bus.sum_angle += bus.angle
+    bus.sum_lam_p += bus.lam_p
+    bus.sum_lam_q += bus.lam_q
+    moved = 0.1 * SLOPE_WEIGHT * abs(bus.v - v) / bus.tau_v  # a voltage has a range of about 0.1
+    bus.residual = max(bus.residual, abs(bus.need_p), abs(bus.need_q), moved)
+    if not abs(bus.lam_p) + abs(bus.lam_q) < RUNAWAY:  # or not a number
+        bus.residual = LOST
+
+
+@kernel
+def _move_to_means(nodes: Sequence[Node], branches: Sequence[Branch], units: Sequence[Unit], share: float) -> None:
+    """Costs and flows circle the answer in slow, barely damped waves, which a mean cancels."""
+    for j in range(len(nodes)):
+        bus = nodes[j]
+        bus.v, bus.angle = clip(share * bus.sum_v, bus.v_min, bus.v_max), share * bus.sum_angle
+        bus.lam_p, bus.lam_q = share * bus.sum_lam_p, share * bus.sum_lam_q
+        bus.sum_v = bus.sum_angle = bus.sum_lam_p = bus.sum_lam_q = 0.0
+    for k in range(len(branches)):
+        line = branches[k]
+        line.p, line.q = share * line.sum_p, share * line.sum_q
+        line.nu_v, line.nu_angle = share * line.sum_nu_v, share * line.sum_nu_angle
+        line.sum_p = line.sum_q = line.sum_nu_v = line.sum_nu_angle = 0.0
+    for k in range(len(units)):
+        unit = units[k]
+        project(unit, share * unit.sum_p, share * unit.sum_q)
+        unit.sum_p = unit.sum_q = 0.0
