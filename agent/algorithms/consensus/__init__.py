@@ -16,7 +16,8 @@ from agent.settings import Settings
 TOLERANCE = 1e-6  # on a typical line's flow
 MAX_ROUNDS = 200_000
 RESTART_WINDOWS = 10  # windows between restarts from the mean
-STAGE_RESTARTS = 6  # restarts in a stage
+STAGE_RESTARTS = 6  # restarts in the first stage
+GROWTH = 2  # a change of gear lengthens the stages by one part in this many
 PROGRESS = 0.5  # a stage that does not shrink the residual by this factor moves all buses on to the next gear
 # The last arguments of `set_steps`: for most grids, for a limit with a high price, and two for voltages far off.
 GEARS = ((0.4, 0.3, 2.0), (2.0, 1.0, 1.0), (0.3, 0.1, 10.0), (0.1, 0.01, 100.0))
@@ -38,6 +39,7 @@ async def solve(area: Area, links: Links, settings: Settings) -> Outcome:
     window = 2 * int(scale.deepest)
     period, first = RESTART_WINDOWS * window, links.round
     worst = stage_began = inf
+    stage = stage_ends = STAGE_RESTARTS * period
     lost = False
     while links.round < most_rounds and worst > tolerance and not lost:
         await exchange()
@@ -48,17 +50,18 @@ async def solve(area: Area, links: Links, settings: Settings) -> Outcome:
         worst, lost = heard, heard >= LOST
         if source is not None and not lost:
             links.record(source.read()[0] * scale.mva * 1e3, worst)
-        if done % (STAGE_RESTARTS * period) == 0:
+        if done == stage_ends:
             if worst > PROGRESS * stage_began:
                 change_gear(*tables, scale.typical_z, *next(gears))
-            stage_began = worst
+                stage += stage // period // GROWTH * period  # a change jolts the residual, and a slow grid needs time
+            stage_began, stage_ends = worst, done + stage
 
     status = "converged" if worst <= tolerance else "not_converged"
     p_kw, q_kvar = ([x * scale.mva * 1e3 for x in mesh.of_units(name)] for name in "pq")
     price = [x * scale.tariff for x in mesh.of_buses("lam_p")]
     outcome = Outcome(status, links.round, "", mesh.of_buses("v"), price, p_kw, q_kvar)
     if status != "converged":
-        outcome.findings = _obstacles(mesh, scale)
+        outcome.findings = _obstacles(mesh, scale, inf if lost else tolerance)
         outcome.message = (
             "The incremental costs grew without bound, so the limits probably cannot all be met"
             if lost
@@ -67,14 +70,15 @@ async def solve(area: Area, links: Links, settings: Settings) -> Outcome:
     return outcome
 
 
-def _obstacles(mesh: Mesh, scale: Scale) -> list[Finding]:
-    """The largest mismatch here, and the line and voltage limits that push back hardest."""
+def _obstacles(mesh: Mesh, scale: Scale, tolerance: float) -> list[Finding]:
+    """The largest mismatch here beyond `tolerance`, and the line and voltage limits that push back hardest."""
     area, found = mesh.area, []
     for line, relief in zip(area.lines, mesh.of_lines("relief"), strict=True):
         if relief > 0:
             found.append(Finding("line", relief, f"Line {line.id} is held at its limit of {line.max_kva:g} kVA"))
     for bus, v, slope, p, q in zip(area.buses, *map(mesh.of_buses, ("v", "slope_v", "need_p", "need_q")), strict=True):
-        if kva := hypot(p, q) * scale.mva * 1e3:
+        if hypot(p, q) > tolerance:
+            kva = hypot(p, q) * scale.mva * 1e3
             found.append(Finding("balance", kva, f"Bus {bus.id} is out of balance by {kva:.3g} kVA"))
         if bus.vm_min < bus.vm_max and v == (bus.vm_min if slope > 0 else bus.vm_max):
             found.append(Finding("voltage", abs(slope), f"Bus {bus.id} is held at its voltage limit of {v:g} p.u"))

@@ -138,7 +138,7 @@ def _choose_scale(total: Draft, source: Node) -> None:
     total.v = clip(1.0, source.v_min, source.v_max)
     total.mva = load / sqrt(total.buses)
     total.tariff = (total.c + 2.0 * total.a * load / units) / units if total.units else 1.0
-    total.typical_z = max(total.mva * total.z / max(total.ends, 1.0), 1e-3)
+    total.typical_z = clip(total.mva * total.z / max(total.ends, 1.0), 1e-3, 0.2)  # beyond that, weak lines skew it
 
 
 @kernel

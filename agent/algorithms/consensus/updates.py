@@ -16,7 +16,7 @@ from agent.algorithms.sweeps import clip
 from agent.machine import kernel
 
 MARGIN = 2.0  # on the penalties; with exact bounds on the coupling, the iteration is stable up to 8/3
-SLOPE_WEIGHT = 0.1  # in the residual: an error of price costs only its square
+SLOPE_WEIGHT = 0.03  # in the residual: an error of price costs only its square
 RUNAWAY = 1e3  # tariffs; a cost beyond this means that some limit cannot be met
 LOST = 1e30  # the residual that then tells every bus to stop
 
@@ -150,10 +150,11 @@ def _move_line(line: Branch, near: Node, far: Node) -> None:
     near.slope_angle += y_angle
     far.slope_angle -= y_angle
 
-    line.p -= line.tau * (w * dearer_p + losses * p - r * slope_re - x * slope_im)
-    line.q -= line.tau * (w * dearer_q + losses * q - x * slope_re + r * slope_im)
+    tau = 1.0 / (1.0 / line.tau + 2.0 * max(abs(losses) - 2.0 * abs(r), 0.0))  # dear losses curve the cost more
+    line.p -= tau * (w * dearer_p + losses * p - r * slope_re - x * slope_im)
+    line.q -= tau * (w * dearer_q + losses * q - x * slope_re + r * slope_im)
     current = sqrt(line.p * line.p + line.q * line.q)
-    line.relief = max(current - line.limit, 0.0) / line.tau
+    line.relief = max(current - line.limit, 0.0) / tau
     if current > line.limit:
         line.p *= line.limit / current
         line.q *= line.limit / current
@@ -162,7 +163,7 @@ def _move_line(line: Branch, near: Node, far: Node) -> None:
     line.sum_nu_v += line.nu_v
     line.sum_nu_angle += line.nu_angle
 
-    moved = max(abs(line.p - p), abs(line.q - q)) / line.tau
+    moved = max(abs(line.p - p), abs(line.q - q)) / tau
     residual = max(line.weight * max(abs(gap_v), abs(gap_angle)), SLOPE_WEIGHT * moved)
     near.residual, far.residual = max(near.residual, residual), max(far.residual, residual)
     near.heard, far.heard = max(near.heard, far.worst), max(far.heard, near.worst)
