@@ -68,5 +68,11 @@ def line_peer(neighbour: Neighbour, lines: Iterable[Line], keys: Mapping[tuple[s
 
 def _digest(rows: Iterable[Iterable[object]], key: bytes) -> bytes:
     """Keyed, because a load has too few likely values to hide behind a plain hash."""
-    plain = [[value + 0.0 if isinstance(value, int | float) else value for value in row] for row in rows]
-    return hashlib.blake2b(msgpack.packb(plain), key=key, digest_size=8, person=b"terms").digest()
+    return hashlib.blake2b(msgpack.packb(_plain(list(rows))), key=key, digest_size=8, person=b"terms").digest()
+
+
+def _plain(value: object) -> object:
+    """Equal numbers get equal bytes."""
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    return value + 0.0 if isinstance(value, int | float) else value

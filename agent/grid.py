@@ -1,10 +1,12 @@
-"""Buses, lines and generators of a balanced grid, in the units that users see.
+"""Buses, lines and generators, in the units that users see.
 
 A whole feeder and an agent's area are both made of these rows. Powers are three-phase totals.
 """
 
 from math import inf
 from typing import NamedTuple
+
+from agent.phases import BusPhases, LinePhases, UnitPhases
 
 OBJECTIVES = ("cost", "loss", "voltage", "der")
 MAX_NAME_BYTES = 64  # bus names travel in every datagram
@@ -20,6 +22,7 @@ class Bus(NamedTuple):
     vm_min: float = 0.9  # p.u.; at a source's bus, vm_min == vm_max fixes the voltage and a range frees it
     vm_max: float = 1.1
     area: str = ""  # the user's name for the area that holds this bus, if any
+    phases: BusPhases | None = None  # on a three-phase feeder, every row has these
 
 
 class Line(NamedTuple):
@@ -36,6 +39,7 @@ class Line(NamedTuple):
     tap: float = 1.0  # off-nominal ratio: the p.u. voltage of `from_bus` is divided by it
     shift_deg: float = 0.0  # positive makes `to_bus` lag
     max_kva: float = inf  # limit on the series current, as the kVA that it carries at 1 p.u.
+    phases: LinePhases | None = None
 
 
 class Generator(NamedTuple):
@@ -56,3 +60,4 @@ class Generator(NamedTuple):
     vm_pu: float | None = None  # the voltage that it holds in a plain power flow; every source has one
     va_deg: float = 0.0  # a source's angle
     source: bool = False  # the slack of its feeder; exactly one in each connected grid
+    phases: UnitPhases | None = None

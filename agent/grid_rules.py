@@ -59,7 +59,7 @@ def _name_problems(kind: str, names: Sequence[str], most_bytes: int) -> Iterator
 
 def _number_problems(row: Bus | Line | Generator) -> Iterator[str]:
     for key, value in zip(row._fields, row, strict=True):
-        if value is None or isinstance(value, str):
+        if value is None or isinstance(value, str | tuple):
             continue
         low, high, hint = _PLAUSIBLE.get(key, _ANY)
         if not low <= value <= high and value != _NO_LIMIT.get(key):  # NaN fails too

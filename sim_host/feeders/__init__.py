@@ -21,6 +21,8 @@ _YAML_SUFFIXES = (".yaml", ".yml")
 # Other formats, imported on first use: suffix -> (module, function from a Path to an unvalidated Feeder).
 _READERS = {
     ".m": ("sim_host.feeders.matpower", "read_matpower"),
+    ".dss": ("sim_host.feeders.opendss", "read_opendss"),
+    ".json": ("sim_host.feeders.pandapower", "read_pandapower"),
 }
 
 

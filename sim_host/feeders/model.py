@@ -18,5 +18,9 @@ class Feeder:
     cost_problem: str = ""  # why the `cost` objective must be refused (such as piecewise costs), if it must
     opf_problem: str = ""  # a limit in the file that we do not model; a plain power flow is unaffected
 
+    @property
+    def three_phase(self) -> bool:
+        return self.buses[0].phases is not None
+
     def __repr__(self) -> str:
         return f"<Feeder {self.name}: {len(self.buses)} buses, {len(self.generators)} generators>"

@@ -1,0 +1,69 @@
+"""What a three-phase feeder adds to the rows of `grid`: conductors, and what hangs between them.
+
+A node is one conductor at a bus, numbered as in OpenDSS: 1 to 3 are phases, higher ones neutrals, and 0 is ground.
+A node's voltage base is its bus's kV / sqrt(3). Matrices are flat, row by row.
+"""
+
+from typing import NamedTuple
+
+PHASES = (1, 2, 3)  # only these nodes have voltage limits and count in the voltage objective
+MOST_NODES = 8  # at one bus
+
+
+class Term(NamedTuple):
+    """Of a load's law: from `u_from` up to the next larger one, the load is the sum of that group's terms."""
+
+    u_from: float  # u is the voltage across the load over its rated voltage; the first group starts at 0
+    exponent: float
+    p: float  # adds p * u^exponent times the leg's p_kw
+    q: float
+
+
+CONSTANT_POWER = (Term(0.0, 0.0, 1.0, 1.0),)
+
+
+class Leg(NamedTuple):
+    """A load between two nodes. A wye load has one to its neutral or to ground for each phase."""
+
+    a: int
+    b: int
+    kv: float  # rated, across the leg
+    p_kw: float
+    q_kvar: float
+    law: tuple[Term, ...] = CONSTANT_POWER  # in rising order of u_from
+
+
+class BusPhases(NamedTuple):
+    """The `Bus` then holds the sums of the legs' kW and kvar, and no shunt of its own."""
+
+    nodes: tuple[int, ...]
+    legs: tuple[Leg, ...] = ()
+    g_s: tuple[float, ...] = ()  # shunt admittance over `nodes`, in siemens; empty if none. Its power is no loss
+    b_s: tuple[float, ...] = ()
+
+
+class LinePhases(NamedTuple):
+    """Any element between two buses. The `Line` then gives only its ends, `kv` and `max_kva`.
+
+    `max_kva` is sqrt(3) * kV * amps, and limits the current in each conductor at the end further from the source.
+    """
+
+    from_nodes: tuple[int, ...]
+    to_nodes: tuple[int, ...]
+    from_kv: float
+    g_s: tuple[float, ...]  # admittance over from_nodes + to_nodes, in siemens, for currents into the element
+    b_s: tuple[float, ...]
+
+
+class UnitPhases(NamedTuple):
+    """A generator's power is shared equally by its legs, whatever the voltage.
+
+    A source is instead a fixed voltage from ground behind an impedance, on each leg's first node. Its power is taken
+    at the bus, so that impedance adds no loss, and its bus has no voltage limits.
+    """
+
+    legs: tuple[tuple[int, int], ...]
+    vm_share: tuple[float, ...] = ()  # a source's magnitudes, as multiples of the generator's vm_pu
+    va_deg: tuple[float, ...] = ()  # its angles
+    r_ohm: tuple[float, ...] = ()  # its impedance matrix
+    x_ohm: tuple[float, ...] = ()
