@@ -66,11 +66,11 @@ class Document:
     def load(cls, path: str | os.PathLike[str], kind: str, formats: Collection[int] = (1,)) -> "Document":
         return cls(read_text(path), path, kind, formats)
 
-    def finish(self) -> None:
-        """Raise one InputError with all problems, counting each key that nothing has read."""
+    def finish(self, *, partial: bool = False) -> None:
+        """Raise one InputError with all problems. A key that nothing has read is one, unless the reading is partial."""
         problems = list(self._problems)
         advice: dict[tuple[str, str], str] = {}  # one slip may recur in 100,000 rows
-        for section in self._sections:
+        for section in () if partial else self._sections:
             for key, (_, line) in section._unread.items():
                 if (section.name, key) not in advice:
                     advice[section.name, key] = _advice(key, section._known, guess=len(advice) < 100)

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
+from typing import TypeAlias
 
 from agent.document import Document, Section, dump
 from agent.errors import InputError
@@ -12,8 +13,10 @@ from sim_host.feeders.validate import concave_cost
 
 FORMAT = 1
 
+LoadBase: TypeAlias = Callable[[str, bool, bool], Feeder]  # from the keys base, ampacities and balanced
 
-def read_yaml(path: Path, load_base: Callable[[str], Feeder]) -> Feeder:
+
+def read_yaml(path: Path, load_base: LoadBase) -> Feeder:
     """The feeder, not yet validated. `load_base` loads what the `base` key names."""
     document = Document.load(path, kind="feeder", formats=(FORMAT,))
     root = document.root
@@ -45,17 +48,20 @@ def to_yaml(feeder: Feeder) -> str:
     return dump(head | grid_document(feeder.buses, feeder.lines, feeder.generators))
 
 
-def _base(document: Document, load_base: Callable[[str], Feeder]) -> Feeder:
+def _base(document: Document, load_base: LoadBase) -> Feeder:
     root = document.root
     if "base" not in root:
         if "load_scale" in root:
             root.problem("'load_scale' scales the loads of a base. Add 'base', or remove it.", "load_scale")
+        for key in ("ampacities", "balanced"):
+            if key in root:
+                root.problem(f"'{key}' says how to read a base. Add 'base', or remove it.", key)
         return Feeder("", (), (), ())
     name = root.text("base")
     if not name:
         raise InputError(f"{root.place('base')}: 'base' must name one file or case, such as `base: case141`.")
     try:
-        return _scaled(load_base(name), root)
+        return _scaled(load_base(name, root.flag("ampacities", False), root.flag("balanced", False)), root)
     except InputError as error:
         raise InputError(f"{root.place('base')}: the base {name!r} cannot be used:", *error.problems) from None
 

@@ -33,11 +33,7 @@ def ports_of(testbed: Path) -> set[int]:
         root.problem("this testbed has no Pis. List them under 'pis', each with 'buses' and 'address'.")
     if "host" in root:
         ports.add(read_address(root, "host").port)
-    try:
-        document.finish()
-    except InputError as error:  # which also names every key that was not read here
-        if problems := [problem for problem in error.problems if ": unknown key " not in problem]:
-            raise InputError(*problems) from None
+    document.finish(partial=True)
     return ports
 
 
