@@ -19,8 +19,7 @@ _MARKS = (
 )
 
 
-def read_text(path: str | os.PathLike[str]) -> str:
-    """The file's text with plain newlines, from UTF-8, UTF-16, UTF-32 or, failing those, Windows-1252."""
+def read_bytes(path: str | os.PathLike[str]) -> bytes:
     if Path(path).is_dir():
         raise InputError(f"{path}: this is a directory. Name a file in it.")
     try:
@@ -32,7 +31,12 @@ def read_text(path: str | os.PathLike[str]) -> str:
         raise InputError(f"{path}: cannot be read: {_reason(error)}.") from None
     if len(data) > MAX_FILE_BYTES:
         raise InputError(f"{path}: the file is larger than the limit of {MAX_FILE_BYTES // 2**20} MiB.")
+    return data
 
+
+def read_text(path: str | os.PathLike[str]) -> str:
+    """The file's text with plain newlines, from UTF-8, UTF-16, UTF-32 or, failing those, Windows-1252."""
+    data = read_bytes(path)
     encoding = _encoding(data)
     try:
         text = data.decode(encoding or "utf-8")

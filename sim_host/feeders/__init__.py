@@ -26,7 +26,11 @@ _READERS = {
     ".m": ("sim_host.feeders.matpower", "read_matpower"),
     ".dss": ("sim_host.feeders.opendss", "read_opendss"),
     ".json": ("sim_host.feeders.pandapower", "read_pandapower"),
+    ".csv": ("sim_host.feeders.tables", "read_folder"),
+    ".xlsx": ("sim_host.feeders.tables", "read_workbook"),
 }
+# Suffixes that go to another's reader, if only to be told how to save the file.
+_ALIASES = {".tsv": ".csv"} | dict.fromkeys((".xlsm", ".xls", ".xlsb", ".ods", ".numbers"), ".xlsx")
 
 
 def load_feeder(
@@ -78,13 +82,15 @@ def _locate(source: str, directory: Path) -> tuple[Path, str]:
 
 
 def _read(path: Path, overlays: tuple[str, ...], ampacities: bool) -> Feeder:
-    suffix = path.suffix.lower()
+    suffix = ".csv" if os.path.isdir(path) else path.suffix.lower()  # noqa: PTH112 (Path's can raise)
+    suffix = _ALIASES.get(suffix, suffix)
     if suffix in _YAML_SUFFIXES:
         return read_yaml(path, partial(_load_base, path, overlays))
     if suffix not in _READERS:
         raise InputError(
             f"{path}: this is neither a case name nor a feeder file.{did_you_mean(path.name, BUILTIN_NAMES)} "
-            f"Give a file ending in {', '.join((*_YAML_SUFFIXES, *_READERS))}, or one of {', '.join(BUILTIN_NAMES)}."
+            f"Give a file ending in {', '.join((*_YAML_SUFFIXES, *_READERS))}, a folder of CSV files, "
+            f"or one of {', '.join(BUILTIN_NAMES)}."
         )
     module, function = _READERS[suffix]
     read: Callable[..., Feeder] = getattr(importlib.import_module(module), function)

@@ -1,0 +1,132 @@
+"""A feeder as a folder of CSV files or as one workbook, described in docs/tables.md."""
+
+import re
+from collections.abc import Callable, Iterable
+from pathlib import Path
+
+from agent.document import Document, did_you_mean
+from agent.errors import InputError
+from agent.grid_schema import read_grid
+from sim_host.feeders.model import Feeder
+from sim_host.feeders.tables.rows import ID_KEYS, Root, Sheet
+from sim_host.feeders.tables.table import Row, Table, key_of, read_csv
+
+FORMAT = 1
+
+# The tables, each with the keys by which its header is found.
+_TABLES = {
+    "settings": ("format", "name", "kv", "vm_min", "vm_max", "credit", "cost_problem"),
+    "buses": ("id", "kv", "p_kw", "q_kvar", "area"),
+    "lines": ("from", "to", "r_ohm", "x_ohm", "id"),
+    "sources": ("id", "bus", "vm_pu", "cost_per_mwh"),
+    "generators": ("id", "bus", "p_max_kw", "kva", "source"),
+}
+_TEXT_SUFFIXES = (".csv", ".tsv", ".txt")
+
+
+def read_folder(path: Path) -> Feeder:
+    """The feeder, not yet validated, in a folder or beside one of its files."""
+    folder = path if path.is_dir() else path.parent
+    try:
+        if not path.exists():
+            raise InputError(f"{path}: there is no such file. Check the path.")
+        files = sorted(file.name for file in folder.iterdir() if file.suffix.lower() in _TEXT_SUFFIXES)
+    except OSError as error:
+        raise InputError(f"{folder}: cannot be listed: {str(error.strerror).lower()}.") from None
+    if path != folder and key_of(path.stem) not in _TABLES:
+        raise InputError(
+            f"{path}: a feeder's tables are named {', '.join(f'{kind}.csv' for kind in _TABLES)}. "
+            f"Rename the file.{did_you_mean(path.stem, _TABLES)}"
+        )
+    names = [(file, Path(file).stem) for file in files]
+    tables = _tables(folder, names, "file '{}.csv'", lambda file, keys: read_csv(folder / file, keys))
+    return _feeder(folder, folder.resolve().name, tables)
+
+
+def read_workbook(path: Path) -> Feeder:
+    """The feeder, not yet validated."""
+    from sim_host.feeders.tables.workbook import Workbook  # openpyxl is slow to import
+
+    workbook = Workbook(path)
+    tables = _tables(path, [(sheet, sheet) for sheet in workbook.sheets], "sheet '{}'", workbook.table)
+    return _feeder(path, path.stem, tables)
+
+
+def _tables(
+    path: Path, names: list[tuple[str, str]], what: str, read: Callable[[str, tuple[str, ...]], Table]
+) -> dict[str, Table]:
+    """`names` are the files or sheets, each with its name less any suffix."""
+    tables, problems = {}, []
+    others = [(name, key_of(stem)) for name, stem in names if key_of(stem) not in _TABLES]
+    for kind, keys in _TABLES.items():
+        found = [name for name, stem in names if key_of(stem) == kind]
+        # Passing over a misspelt table would give a feeder without its rows.
+        near = [name for name, key in others if key[:1] == kind[0] and _resembles(key, kind)]
+        if len(found) > 1:
+            problems.append(f"{path}: {' and '.join(map(repr, found))} both hold the {kind}. Keep one.")
+        elif found:
+            try:
+                tables[kind] = read(found[0], keys)
+            except InputError as error:
+                problems += error.problems
+        elif near:
+            problems.append(f"{path}: there is no {what.format(kind)}, but there is {near[0]!r}. Rename it.")
+        elif kind in ("buses", "lines"):
+            problems.append(f"{path}: there is no {what.format(kind)}. Add it, with the columns {', '.join(keys)}.")
+    if problems:
+        raise InputError(*problems)
+    return tables
+
+
+def _resembles(key: str, kind: str) -> bool:
+    return key.startswith(kind[:3]) and bool(len(key) <= 4 or did_you_mean(key, [kind]))
+
+
+def _feeder(path: Path, name: str, tables: dict[str, Table]) -> Feeder:
+    document = Document(f"format: {FORMAT}", path, "feeder")  # sections need one; the sheets keep the problems
+    settings = tables.pop("settings", Table(str(path), 0, {}, {}, [], []))
+    whole_ids = not _has_dotted_ids(tables.values())
+    sheets = {kind: Sheet(document, table, whole_ids) for kind, table in tables.items()}
+    head = Sheet(document, settings, whole_ids)
+    for extra in head.rows[1:]:
+        settings.problems.append(f"{extra.place()}: the settings take one row, under their header. Remove this one.")
+    first = [row for row in settings.rows if head.rows and row.number == head.rows[0].line]
+    root = Root(document, head, first[0] if first else Row(0, {}))
+    head.rows = [root]
+    if (stated := root.number("format", FORMAT)) != FORMAT:
+        raise InputError(
+            f"{root.place('format')}: this version reads feeder tables of format {FORMAT}, not {stated:g}. "
+            "Correct the number or upgrade edge-opf."
+        )
+
+    root.lists = {kind: list(sheet.rows) for kind, sheet in sheets.items()}
+    units, root.lists["generators"] = root.sections("generators"), []
+    for row in units:
+        root.lists.setdefault("sources" if row.flag("source", False) else "generators", []).append(row)
+    if "generators" in sheets:
+        sheets["generators"].known |= {"vm_min", "vm_max", "position"}  # a source's, even if no row is one
+
+    buses, lines, generators = read_grid(root)
+    feeder = Feeder(
+        name=root.text("name", name),
+        buses=buses,
+        lines=lines,
+        generators=generators,
+        origin=str(path),
+        credit=root.text("credit", ""),
+        cost_problem=root.text("cost_problem", ""),
+    )
+    # A slip in a header comes first, since it may be the cause of a problem in every row.
+    problems = [problem for sheet in (head, *sheets.values()) for problem in sheet.header_problems()]
+    problems += [problem for sheet in (head, *sheets.values()) for problem in sheet.row_problems()]
+    if not problems and not root.sections("sources"):
+        problems.append(f"{path}: there is no source. Add a table 'sources', or mark a generator under 'source'.")
+    if problems:
+        raise InputError(*dict.fromkeys(problems))
+    return feeder
+
+
+def _has_dotted_ids(tables: Iterable[Table]) -> bool:
+    """Beside `1.1`, the id `1.0` is a name and not the number 1."""
+    ids = {row.cells[key].text for table in tables for row in table.rows for key in ID_KEYS if key in row.cells}
+    return any(re.fullmatch(r"[0-9]+[.,]0*[1-9][0-9]*", text) for text in ids)

@@ -1,0 +1,107 @@
+"""Table rows that answer as sections of a YAML document do, so that `read_grid` serves both."""
+
+import re
+from collections.abc import Iterator
+
+from agent.document import Document, Section, did_you_mean
+from agent.yaml_text import Node
+from sim_host.feeders.tables.numbers import Numbers
+from sim_host.feeders.tables.table import Cell, Row, Table
+
+ID_KEYS = ("id", "bus", "from", "to", "area")
+
+_TEXT_KEYS = (*ID_KEYS, "name", "credit", "cost_problem")
+_FLAG_KEYS = ("in_service", "source")
+_SHAREABLE = (*_TEXT_KEYS, *_FLAG_KEYS, "kv", "vm_min", "vm_max")  # a merged power or impedance might be a total
+_NOTES = re.compile(r"(note|comment|remark|description)s?(_.*|[0-9]*)")
+_WHOLE = re.compile(r"([0-9]+)[.,]0+")
+_FLAGS = {
+    **dict.fromkeys(("1", "y", "t", "x", "wahr", "vrai", "verdadero"), "true"),
+    **dict.fromkeys(("0", "n", "f", "falsch", "faux", "falso"), "false"),
+}
+
+
+class Sheet:
+    """One table's rows and their problems. With `whole_ids`, the id `14.0` is `14`."""
+
+    def __init__(self, document: Document, table: Table, whole_ids: bool) -> None:
+        self.table = table
+        self.known: set[str] = set()
+        self.problems: list[tuple[int, str]] = []
+        self._whole_ids = whole_ids
+        self._keys = [key for key in table.columns if not _NOTES.fullmatch(key)]
+        self._numbers = Numbers(table, {*self._keys} - {*_TEXT_KEYS, *_FLAG_KEYS})
+        self.rows = [TableRow(document, self, row) for row in table.rows if not row.cells.keys().isdisjoint(self._keys)]
+
+    def value(self, key: str, cell: Cell) -> str:
+        """The cell as YAML would spell it. A ValueError holds the rest of a sentence about it."""
+        if cell.problem:
+            raise ValueError(cell.problem)
+        if cell.merged and key not in _SHAREABLE:
+            raise ValueError("is merged over rows, so it could be for each or for all. Unmerge it and fill each row.")
+        if key not in _TEXT_KEYS and key not in _FLAG_KEYS:
+            return repr(self._numbers.read(cell))
+        if cell.date and key in ID_KEYS:
+            raise ValueError(f"is the date or time {cell.text!r}. Format the cell as text and type the name again.")
+        whole = _WHOLE.fullmatch(cell.text)
+        if key in _FLAG_KEYS:
+            return _FLAGS.get(whole[1] if whole else cell.text.lower(), cell.text)
+        return whole[1] if whole and self._whole_ids and key in ID_KEYS else cell.text
+
+    def header_problems(self) -> Iterator[str]:
+        """Call it once the rows have been read: the known columns are those that were asked for."""
+        table = self.table
+        for key in self._keys if self.rows else ():
+            if key not in self.known:
+                advice = did_you_mean(key, self.known) or f" The columns here are: {', '.join(sorted(self.known))}."
+                yield (
+                    f"{table.place(table.header_row, key)}: unknown column {table.headings[key][:60]!r}.{advice} "
+                    "Free text goes under 'notes'."
+                )
+        yield from table.problems
+
+    def row_problems(self) -> list[str]:
+        for row in self.rows:
+            row.finish()
+        return [message for _, message in sorted(self.problems, key=lambda problem: problem[0])]
+
+
+class TableRow(Section):
+    __slots__ = ("_faults", "_sheet")
+
+    def __init__(self, document: Document, sheet: Sheet, row: Row) -> None:
+        self._sheet = sheet
+        self._faults: dict[str, str] = {}
+        entries: dict[str, Node] = {}
+        for key, cell in row.cells.items():
+            if not _NOTES.fullmatch(key):
+                try:
+                    entries[key] = sheet.value(key, cell), row.number
+                except ValueError as error:
+                    entries[key] = None, row.number
+                    self._faults[key] = f"'{key}' {error}"
+        super().__init__(document, entries, row.number, "", sheet.known)
+
+    def place(self, key: str | None = None) -> str:
+        return self._sheet.table.place(self.line, key)
+
+    def problem(self, message: str, key: str | None = None) -> None:
+        if key is not None:
+            self._unread.pop(key, None)
+            message = self._faults.get(key, message)  # why the key has no value
+        message = message.replace(", first on line ", ", first in row ").replace("once at the top", "in 'settings'")
+        self._sheet.problems.append((self.line, f"{self.place(key)}: {message}"))
+
+    def finish(self) -> None:
+        for key in [key for key in self._unread if key in self._known]:
+            self.problem(f"'{key}' is for sources only. Clear the cell, or mark the row under 'source'.", key)
+
+
+class Root(TableRow):
+    """The row of settings, with the other tables as its lists."""
+
+    __slots__ = ("lists",)
+    lists: dict[str, list[Section]]
+
+    def sections(self, key: str) -> list[Section]:
+        return self.lists.get(key, [])
