@@ -1,0 +1,59 @@
+"""A result written back into the net that it came from."""
+
+import os
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+from agent.errors import InputError
+from sim_host.feeders.pandapower.tables import LiveNet, Net, Row, SavedNet
+from sim_host.feeders.pandapower.units import SIGNS, is_controllable, is_source, unit_rows
+
+
+def apply_setpoints(net: Any, result: Mapping[str, Any]) -> None:
+    """Write a converged result into a pandapower net, so that `pandapower.runpp` gives the result's voltages."""
+    _apply(LiveNet(net), result)
+
+
+def setpoints_json(path: str | os.PathLike[str], result: Mapping[str, Any]) -> str:
+    """The net of a pandapower JSON file, with a converged result's set-points. The file is left as it is."""
+    net = SavedNet(Path(path))
+    _apply(net, result)
+    return net.to_json()
+
+
+def _apply(net: Net, result: Mapping[str, Any]) -> None:
+    """Nothing is written until the whole result is known to fit."""
+    if not isinstance(result, Mapping) or not {"status", "buses", "generators"} <= result.keys():
+        raise InputError("this is not a result. Pass the net, then what solve, run or flow returned.")
+    if result["status"] != "converged":
+        raise InputError(f"the result is {result['status']}, so it has no valid set-points. Apply a converged one.")
+    rows = {row.id: row for row in unit_rows(net)}
+    voltage = {bus["id"]: bus["vm_pu"] for bus in result["buses"]}
+    changes: defaultdict[tuple[str, str], dict[int, float]] = defaultdict(dict)
+    for unit in result["generators"]:
+        row = rows.get(unit["id"])
+        if row is None or str(row.whole("bus")) != unit["bus"]:
+            raise InputError(
+                f"{net.origin}: the result's generator {unit['id']!r} at bus {unit['bus']} is not in service there. "
+                "Apply the result to the net that was solved."
+            )
+        for column, value in _cells(row, complex(unit["p_kw"], unit["q_kvar"]), voltage[unit["bus"]]):
+            row.number(column, 0.0 if column in row.cells else None)
+            changes[row.table, column][row.index] = value
+    for (table, column), values in changes.items():
+        net.write(table, column, values)
+
+
+def _cells(row: Row, injected_kva: complex, vm_pu: float) -> Iterator[tuple[str, float]]:
+    if row.table in ("ext_grid", "gen"):
+        yield "vm_pu", vm_pu
+    if is_source(row) or not is_controllable(row):
+        return
+    if not (scaling := row.number("scaling", 1.0)):  # no set-point would get through
+        yield "scaling", (scaling := 1.0)
+    power = SIGNS[row.table] * injected_kva / 1e3 / scaling
+    yield "p_mw", power.real
+    if row.table != "gen":
+        yield "q_mvar", power.imag

@@ -1,0 +1,116 @@
+"""What draws or gives power at a bus: fixed loads, shunts, and generators with their limits and costs."""
+
+from collections.abc import Iterator
+from math import copysign, inf, sqrt
+
+from agent.grid import Generator
+from sim_host.feeders.pandapower.branches import Voltages, bus_of
+from sim_host.feeders.pandapower.tables import Net, Row
+
+# The tables that give generators, with the sign that turns their power into an injection.
+SIGNS = {"ext_grid": 1, "gen": 1, "sgen": 1, "storage": -1, "load": -1}
+LIMITS = ("min_p_mw", "max_p_mw", "min_q_mvar", "max_q_mvar")
+
+
+def is_controllable(row: Row) -> bool:
+    return row.flag("controllable", row.table == "gen")
+
+
+def is_source(row: Row) -> bool:
+    return row.table == "ext_grid" or (row.table == "gen" and row.flag("slack"))
+
+
+def unit_rows(net: Net) -> list[Row]:
+    return [row for table in SIGNS for row in net.active(table) if table != "load" or is_controllable(row)]
+
+
+def power_of(row: Row) -> complex:
+    """kW + j kvar after scaling, in the table's own direction."""
+    q = 0.0 if row.table == "gen" else row.number("q_mvar")
+    return 1e3 * complex(row.number("p_mw"), q) * row.number("scaling", 1.0)
+
+
+def fixed_loads(net: Net) -> Iterator[tuple[Row, complex]]:
+    """kW + j kvar drawn."""
+    yield from ((row, power_of(row)) for row in net.active("load") if not is_controllable(row))
+    for row in net.active("ward"):
+        yield row, 1e3 * complex(row.number("ps_mw"), row.number("qs_mvar"))
+    for row in net.active("motor"):
+        kw = 1e3 * row.number("pn_mech_mw") * row.number("loading_percent") / row.positive("efficiency_percent")
+        if (cos := row.positive("cos_phi")) > 1:
+            raise row.error(f"cos_phi is {cos:g}, but must be at most 1. Correct it.")
+        yield row, kw * row.number("scaling", 1.0) * complex(1, sqrt(1 - cos**2) / cos)
+    for table, sign in (("asymmetric_load", 1e3), ("asymmetric_sgen", -1e3)):
+        for row in net.active(table):
+            total = sum(complex(row.number(f"p_{phase}_mw"), row.number(f"q_{phase}_mvar")) for phase in "abc")
+            yield row, sign * total * row.number("scaling", 1.0)
+
+
+def shunts(net: Net, kv: Voltages) -> Iterator[tuple[int, complex]]:
+    """Admittances in per unit of 1 MVA."""
+    for row in net.active("shunt"):
+        bus = bus_of(row, "bus", kv)
+        size = row.number("step", 1.0) * (kv[bus] / row.positive("vn_kv", kv[bus])) ** 2
+        yield bus, size * complex(row.number("p_mw"), -row.number("q_mvar"))
+    for row in net.active("ward"):
+        yield bus_of(row, "bus", kv), complex(row.number("pz_mw"), -row.number("qz_mvar"))
+
+
+def generator(row: Row, cost: Row | None) -> Generator:
+    sign = SIGNS[row.table]
+    power = 0j if row.table == "ext_grid" else sign * power_of(row)
+    p_range, q_range = (power.real, power.real), (power.imag, power.imag)
+    if is_source(row) or is_controllable(row):
+        p_range = _range(row, "p_mw")
+    if row.table in ("ext_grid", "gen") or is_controllable(row):
+        q_range = _range(row, "q_mvar")
+    unit = Generator(row.id, str(row.whole("bus")), *p_range, *q_range, p_kw=power.real, q_kvar=power.imag)
+    if row.table in ("ext_grid", "gen"):
+        unit = unit._replace(vm_pu=row.number("vm_pu"), va_deg=row.number("va_degree", 0.0), source=is_source(row))
+    if cost is None:
+        return unit
+    return unit._replace(
+        cost_per_mw2h=cost.number("cp2_eur_per_mw2", 0.0),
+        cost_per_mwh=sign * cost.number("cp1_eur_per_mw", 0.0),
+        cost_per_hour=cost.number("cp0_eur", 0.0),
+    )
+
+
+def costs_of(net: Net, units: list[Row]) -> tuple[dict[str, Row], str]:
+    """Each unit's polynomial, and why the `cost` objective is ruled out, if it is. Fixed injections cost nothing."""
+    priced = {row.id for row in units if row.table in ("ext_grid", "gen") or is_controllable(row)}
+    costs: dict[str, Row] = {}
+    problems = []
+    for row in (*net.rows("pwl_cost"), *net.rows("poly_cost")):
+        if (unit := f"{row.text('et')}.{row.whole('element')}") not in priced:
+            continue
+        where = f"{row.table} {row.index}"
+        if row.table == "pwl_cost":
+            problems.append(f"{where} gives {unit} a piecewise linear cost, which is not modelled. Use a poly_cost")
+        elif unit in costs:
+            problems.append(f"{where} is a second cost for {unit}. Drop one")
+        elif any(row.number(column, 0.0) for column in ("cq0_eur", "cq1_eur_per_mvar", "cq2_eur_per_mvar2")):
+            problems.append(f"{where} prices the reactive power of {unit}, which is not modelled. Set its cq to 0")
+        else:
+            costs[unit] = row
+    if not costs:
+        problems.append("nothing controllable has a cost. Add costs with pandapower.create_poly_cost")
+    return costs, problems[0] if problems else ""
+
+
+def opf_problem(units: list[Row]) -> str:
+    for row in units:
+        if row.table == "gen" or is_controllable(row):
+            if row.flag("reactive_capability_curve"):
+                return row.say("capability curves are not modelled. Use min_q_mvar and max_q_mvar instead.")
+            missing = [column for column in LIMITS if column not in row.cells]
+            if missing and row.table not in ("ext_grid", "gen"):
+                return row.say(f"it is controllable but has no {', '.join(missing)}. Give its limits.")
+    return ""
+
+
+def _range(row: Row, quantity: str) -> tuple[float, float]:
+    """Of the injection, in kW or kvar. pandapower writes 1e9 for no limit."""
+    limits = row.number(f"min_{quantity}", -inf), row.number(f"max_{quantity}", inf)
+    low, high = (1e3 * limit if abs(limit) < 1e9 else copysign(inf, limit) for limit in limits)
+    return (low, high) if SIGNS[row.table] > 0 else (-high, -low)

@@ -1,0 +1,161 @@
+import json
+import sys
+from copy import deepcopy
+from functools import cache
+
+import pytest
+
+from sim_host import InputError, flow, load_feeder, solve
+from sim_host.feeders.pandapower import apply_setpoints, from_net, setpoints_json
+from sim_host.feeders.validate import validate
+
+pp = pytest.importorskip("pandapower")
+pytestmark = pytest.mark.filterwarnings("ignore:::pandapower")
+LIMITS = {"controllable": True, "min_p_mw": 0, "max_p_mw": 0.5, "min_q_mvar": -0.1, "max_q_mvar": 0.2}
+
+
+@cache
+def template():
+    net = pp.create_empty_network(sn_mva=10)
+    for index, kv in ((7, 110), (3, 20), (10, 20), (11, 20), (12, 20)):
+        pp.create_bus(net, kv, index=index, min_vm_pu=0.9, max_vm_pu=1.1)
+    pp.create_ext_grid(net, 7, 1.02, va_degree=10)
+    pp.create_transformer(net, 7, 3, "25 MVA 110/20 kV", tap_pos=-2)
+    for start, end in ((3, 10), (10, 11), (11, 12), (12, 3)):
+        pp.create_line(net, start, end, 3, "NA2XS2Y 1x95 RM/25 12/20 kV")
+    pp.create_switch(net, 12, 3, "l", closed=False)
+    pp.create_load(net, 12, 3, 1, scaling=0.8)
+    pp.create_sgen(net, 11, 0.3, 0.1, index=4, scaling=0.5)
+    return net
+
+
+@pytest.fixture
+def net():
+    return deepcopy(template())
+
+
+def put(table, **cells):
+    def change(net):
+        for column, value in cells.items():
+            net[table][column] = value
+
+    return change
+
+
+def spur(net, **switch):
+    pp.create_load(net, bus := pp.create_bus(net, 20), 0.5)
+    pp.create_switch(net, 11, bus, "b", **switch)
+    return bus
+
+
+def spare_trafo(net, side):
+    pp.create_switch(net, side, pp.create_transformer(net, 7, 3, "40 MVA 110/20 kV", tap_pos=3), "t", closed=False)
+
+
+def agrees(net, result, tolerance=1e-7):
+    pp.runpp(net, numba=False, tolerance_mva=1e-10)
+    want = net.res_bus.dropna(subset="vm_pu")
+    for key, column, slack in (("vm_pu", want.vm_pu, tolerance), ("va_deg", want.va_degree, 100 * tolerance)):
+        assert {int(bus["id"]): bus[key] for bus in result.buses} == pytest.approx(column.to_dict(), abs=slack)
+
+
+CHANGES = {
+    "plain": lambda net: None,
+    "lv tap": put("trafo", tap_side="lv", tap_step_degree=20.0, parallel=2),
+    "shifter": put("trafo", tap_changer_type="Ideal"),
+    "uneven leakage": put("trafo", i0_percent=3.0, leakage_reactance_ratio_hv=0.2, leakage_resistance_ratio_hv=0.7),
+    "parallel": put("line", parallel=2, g_us_per_km=3.0),
+    "mesh": put("switch", closed=True),
+    "bus out": put("bus", in_service=[True] * 4 + [False]),
+    "ring of switches": lambda net: pp.create_switch(net, spur(net), 11, "b"),
+    "switch impedance": lambda net: spur(net, z_ohm=2),
+    "open hv": lambda net: spare_trafo(net, 7),
+    "open lv": lambda net: spare_trafo(net, 3),
+    "shunt": lambda net: pp.create_shunt(net, 11, -0.3, 0.01, vn_kv=21, step=2, max_step=2),
+    "ward": lambda net: pp.create_ward(net, 11, 0.1, 0.2, 0.3, 0.4),
+    "motor": lambda net: pp.create_motor(net, 11, 0.4, 0.8, efficiency_percent=90, loading_percent=70),
+    "asymmetric": lambda net: pp.create_asymmetric_load(net, 11, 0.1, 0.2, q_c_mvar=0.1, scaling=0.5),
+    "storage": lambda net: pp.create_storage(net, 11, 0.4, 1, q_mvar=0.1),
+    "gen": lambda net: pp.create_gen(net, 11, 1, 1.04, scaling=0.5),
+    "impedance": lambda net: pp.create_impedance(net, 3, 12, 0.02, 0.05, 5, gf_pu=0.01, bf_pu=0.03, bt_pu=0.01),
+}
+
+
+@pytest.mark.parametrize("change", CHANGES)
+def test_power_flow_is_pandapowers(net, change):
+    CHANGES[change](net)
+    agrees(net, flow(validate(from_net(net))))
+
+
+def test_file_and_object_agree_and_stay_unchanged(net, tmp_path):
+    (path := tmp_path / "net.json").write_text(before := pp.to_json(net), encoding="utf-16")
+    assert load_feeder(path).lines == from_net(net).lines
+    assert [unit.id for unit in load_feeder(path).generators] == ["ext_grid.0", "sgen.4"]
+    assert pp.to_json(net) == before
+
+
+def test_opf_is_runopps_and_goes_back(net, tmp_path):
+    net.trafo["shift_degree"] = net.ext_grid["va_degree"] = 0.0
+    pp.create_poly_cost(net, 0, "ext_grid", 50)
+    pp.create_poly_cost(net, pp.create_sgen(net, 12, 0.1, scaling=0, **LIMITS), "sgen", 30, cp2_eur_per_mw2=40)
+    pp.create_poly_cost(net, pp.create_load(net, 10, 0.1, scaling=0.5, **LIMITS), "load", -80)
+    pp.create_poly_cost(net, pp.create_storage(net, 11, 0.1, 1, **LIMITS), "storage", -10)
+    pp.create_poly_cost(net, pp.create_gen(net, 11, 0.1, 1.03, **LIMITS), "gen", 70)
+    net.line["max_loading_percent"], net.line["df"] = 40.0, 0.6
+    pp.to_json(net, str(path := tmp_path / "net.json"))
+    result = solve(path, algorithm="newton", compiled=False)
+    pp.runopp(judge := deepcopy(net), numba=False)
+    assert result.value == pytest.approx(judge.res_cost, rel=5e-3)
+    agrees(pp.from_json_string(setpoints_json(path, result)), result, 1e-6)
+    apply_setpoints(net, result)
+    agrees(net, result, 1e-6)
+    with pytest.raises(InputError, match="infeasible"):
+        apply_setpoints(net, {**result, "status": "infeasible"})
+    with pytest.raises(InputError, match="net that was solved"):
+        apply_setpoints(deepcopy(template()), result)
+
+
+def test_unsupplied_load_is_left_out_with_a_warning(net, caplog):
+    spur(net, closed=False)
+    agrees(net, flow(validate(from_net(net))))
+    assert "bus 13" in caplog.text
+
+
+def test_piecewise_costs_rule_out_only_cost(net):
+    pp.create_pwl_cost(net, 0, "ext_grid", [[0, 10, 1]])
+    assert "pwl_cost 0" in from_net(net).cost_problem
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (put("load", const_z_p_percent=30.0), "load 0: voltage-dependent"),
+        (put("load", bus=99), "load 0: its bus, 99"),
+        (put("line", length_km=float("nan")), "line 0: length_km is empty"),
+        (put("trafo", vkr_percent=50.0), "trafo 0: vkr_percent"),
+        (put("ext_grid", in_service=False), "no ext_grid"),
+        (lambda net: pp.create_dcline(net, 3, 12, 1, 0, 0, 1, 1), "dcline 0: DC lines"),
+        (lambda net: pp.control.ContinuousTapControl(net, 0, 1.0), "controller 0"),
+    ],
+)
+def test_refusals(net, change, message):
+    change(net)
+    with pytest.raises(InputError, match=message):
+        from_net(net)
+
+
+@pytest.mark.parametrize("text", ["", "[1]", '{"bus": 1}', '{"_class": "pandapowerNet", "_object": {"bus": 3}}'])
+def test_other_json(text, tmp_path):
+    (path := tmp_path / "other.json").write_text(text)
+    with pytest.raises(InputError, match=r"other\.json.*to_json"):
+        load_feeder(path)
+
+
+def test_modules_that_a_file_names_are_not_imported(net, tmp_path, monkeypatch):
+    (tmp_path / "named_by_file.py").write_text("")
+    monkeypatch.syspath_prepend(tmp_path)
+    document = json.loads(pp.to_json(net))
+    document["_object"]["extra"] = {"_module": "named_by_file", "_class": "Thing", "_object": "{}"}
+    (path := tmp_path / "net.json").write_text(json.dumps(document))
+    setpoints_json(path, flow(path))
+    assert "named_by_file" not in sys.modules
