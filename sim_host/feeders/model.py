@@ -1,8 +1,13 @@
 """The one feeder model that every reader produces."""
 
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from math import inf
+from typing import NamedTuple
 
-from agent.grid import Bus, Generator, Line
+from agent.grid import Bus, Generator, Line, curtailable
+from agent.phases import PHASES
+from agent.settings import Settings
 
 
 @dataclass(frozen=True, repr=False)
@@ -17,10 +22,38 @@ class Feeder:
     credit: str = ""  # where the figures came from
     cost_problem: str = ""  # why the `cost` objective must be refused (such as piecewise costs), if it must
     opf_problem: str = ""  # a limit in the file that we do not model; a plain power flow is unaffected
+    held_state: str = ""  # OpenDSS commands that fix the taps, capacitors and switches as the model has them
 
     @property
     def three_phase(self) -> bool:
         return self.buses[0].phases is not None
 
+    def as_run(self, settings: Settings) -> "Feeder":
+        """With the ranges that the generators have in such a run."""
+        return replace(self, generators=curtailable(self.generators)) if settings.curtails else self
+
     def __repr__(self) -> str:
         return f"<Feeder {self.name}: {len(self.buses)} buses, {len(self.generators)} generators>"
+
+
+class Point(NamedTuple):
+    """Where a voltage is reported: a bus, or on a three-phase feeder one of its nodes."""
+
+    id: str
+    bus: str
+    phase: int | None
+    vm_min: float
+    vm_max: float
+
+
+def points(buses: Iterable[Bus], generators: Iterable[Generator]) -> list[Point]:
+    fed = {unit.bus for unit in generators if unit.source}
+    found = []
+    for bus in buses:
+        if bus.phases is None:
+            found.append(Point(bus.id, bus.id, None, bus.vm_min, bus.vm_max))
+            continue
+        for node in bus.phases.nodes:
+            limits = (bus.vm_min, bus.vm_max) if node in PHASES and bus.id not in fed else (0.0, inf)
+            found.append(Point(f"{bus.id}.{node}", bus.id, node, *limits))
+    return found

@@ -1,0 +1,140 @@
+"""Feeds a script to OpenDSS line by line: we find its files, leave out its reports, and know where an error is."""
+
+import os
+import re
+import shutil
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from agent.errors import InputError
+from agent.files import read_text
+
+SNAPSHOT = 0
+CONTROLS_UNSETTLED = 485  # OpenDSS's error number
+MAX_DEPTH = 40
+
+# These show, write or launch something, or place buses on a map. None changes the circuit.
+_SKIPPED = re.compile(
+    r"save|show|plot|dump|help|quit|panel|about|export\w*|fileedit|formedit|alignfile|top|di_plot|comparecases"
+    r"|yearlycurves|visualize|closedi|doscmd|distribute|_showcontrolqueue|cvrtloadshapes|rephase|estimate|uuids|comhelp"
+    r"|\w+coords|setbusxy|interpolate|rotate|addbusmarker|connect|disconnect|summary|vdiff"
+)
+_VALUE = r"""(?:"[^"]*"|'[^']*'|\([^)]*\)|\[[^]]*\]|\{[^}]*\}|[^\s,"')\]}]+)"""
+_CODE = re.compile(r"""(?:"[^"]*"|'[^']*'|[^!/]|/(?!/))*""")
+_VERB = re.compile(r"([^\s,=]+)[\s,]*(.*)")
+_DATA_FILE = re.compile(rf"\b((?:csv|pqcsv|sng|dbl)?file)\s*=\s*({_VALUE})", re.IGNORECASE)
+_DATA_PATH = re.compile(rf"\bdatap\w*\s*=\s*({_VALUE})", re.IGNORECASE)
+_LIBRARY = re.compile(rf"\b(?:userm|shaftm|dynadll)\w*\s*=\s*({_VALUE})", re.IGNORECASE)
+
+
+class Script:
+    """`scratch` is OpenDSS's own folder: it finds data files there, and leaves its traces there."""
+
+    def __init__(self, dss: Any, scratch: Path) -> None:
+        self.dss, self.scratch = dss, scratch
+        self.verbs = [dss.Executive.Command(k + 1).lower() for k in range(dss.Executive.NumCommands())]
+        self.variables: dict[str, str] = {}
+        self.copies: dict[Path, str] = {}
+
+    def run(self, path: Path, callers: tuple[str, ...] = ()) -> None:
+        folder, callers = path.parent, (*callers, os.path.realpath(path))
+        for number, line in _commands(read_text(path)):
+            place = f"{path}, line {number}"
+            try:
+                folder = self._obey(line, folder, place, callers)
+            except self.dss.DSSException as error:
+                if error.args[0] != CONTROLS_UNSETTLED:  # they get more rounds in our own solve
+                    raise InputError(f"{place}: OpenDSS says: {said(error)}. Correct this line.") from None
+
+    def _obey(self, line: str, folder: Path, place: str, callers: tuple[str, ...]) -> Path:
+        """Return the folder from which the next line's files are taken."""
+        verb, rest = self._split(line)
+        if _SKIPPED.fullmatch(verb):
+            return folder
+        if verb == "cd":
+            return self._find(rest, folder, place)
+        if verb in ("redirect", "compile"):
+            target = self._find(rest, folder, place)
+            if os.path.realpath(target) in callers or len(callers) >= MAX_DEPTH:
+                raise InputError(f"{place}: {target.name} redirects to itself or nests too deeply. Break the cycle.")
+            self.run(target, callers)
+            return target.parent if verb == "compile" else folder
+        if (library := _LIBRARY.search(line)) and _bare(library[1]).lower() not in ("", "none"):
+            raise InputError(f"{place}: the user-written model {library[1]} cannot be modelled. Use a built-in one.")
+        if verb == "var":
+            self.variables |= {name.lower(): value for name, value in re.findall(rf"(@\w+)\s*=\s*({_VALUE})", rest)}
+        if verb in ("set", "solve"):
+            if moved := _DATA_PATH.search(rest):
+                folder = _existing(folder, _bare(moved[1])) or folder
+            if options := _DATA_PATH.sub("", rest).strip():
+                self.dss.Text.Command(f"set {self._with_copies(options, folder, place)}")
+            if verb == "solve" and self.dss.Solution.Mode() == SNAPSHOT:
+                self.dss.Text.Command("solve")
+        else:
+            self.dss.Text.Command(self._with_copies(line, folder, place))
+        return folder
+
+    def _split(self, line: str) -> tuple[str, str]:
+        """The command, which may be abbreviated, and the rest. An assignment to a property has no command."""
+        match = _VERB.match(line)
+        if not match or match[2].startswith("="):
+            return "", line
+        word = _bare(match[1]).lower()
+        return word if word in self.verbs else next((v for v in self.verbs if v.startswith(word)), ""), match[2]
+
+    def _find(self, text: str, folder: Path, place: str) -> Path:
+        match = re.match(rf"(?:\w+\s*=\s*)?({_VALUE})", text)
+        if not match:
+            raise InputError(f"{place}: no file is named. Give its name.")
+        name = re.sub(r"@\w+", lambda word: _bare(self.variables.get(word[0].lower(), word[0])), _bare(match[1]))
+        for candidate in (name, f"{name}.dss", text.strip()):
+            if found := _existing(folder, candidate):
+                return found
+        raise InputError(f"{place}: there is no {name!r} in {folder.absolute()}. Correct the path.")
+
+    def _with_copies(self, line: str, folder: Path, place: str) -> str:
+        """Data files are copied under plain names, which OpenDSS can open inside any kind of quotes."""
+
+        def copy(match: re.Match[str]) -> str:
+            source = self._find(match[2], folder, place)
+            if source not in self.copies:
+                self.copies[source] = f"data{len(self.copies)}"
+                try:
+                    shutil.copyfile(source, self.scratch / self.copies[source])
+                except OSError as error:
+                    raise InputError(f"{place}: {source} cannot be read ({error.strerror}). Check it.") from None
+            return f"{match[1]}={self.copies[source]}"
+
+        return _DATA_FILE.sub(copy, line) if "file" in line.lower() else line
+
+
+def said(error: Exception) -> str:
+    return " ".join(str(error.args[-1]).split()).rstrip(". ")
+
+
+def _commands(text: str) -> Iterator[tuple[int, str]]:
+    in_comment = False
+    for number, line in enumerate(map(str.strip, text.split("\n")), 1):
+        if in_comment or line.startswith("/*"):
+            in_comment = "*/" not in line
+        elif (code := _CODE.match(line)) and code[0]:
+            yield number, code[0].strip()
+
+
+def _bare(value: str) -> str:
+    return value[1:-1].strip() if value[:1] in "\"'([{" else value
+
+
+def _existing(folder: Path, name: str) -> Path | None:
+    """The file as Windows would find it: by either slash, in any letter case."""
+    path = folder
+    try:
+        for part in Path(name.replace("\\", "/")).parts:
+            if (path / part).exists():
+                path /= part
+            else:
+                path = min(entry for entry in path.iterdir() if entry.name.casefold() == part.casefold())
+    except (OSError, ValueError):
+        return None
+    return path

@@ -1,0 +1,142 @@
+"""A three-phase feeder as sparse matrices over its nodes, in kV, amperes and kVA."""
+
+from collections.abc import Iterable, Sequence
+from math import sqrt
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from agent.phases import CONSTANT_POWER, Leg
+from sim_host.feeders.model import Feeder
+
+Array = NDArray[Any]
+Block = tuple[Sequence[int], Sequence[float], Sequence[float]]  # nodes, and the siemens over them
+
+_AMPS_PER_KV = 1000.0  # in one siemens
+
+
+class Blocks:
+    """Elements side by side, with a row for each of their conductors."""
+
+    def __init__(self, blocks: Iterable[Block], size: int) -> None:
+        nodes: list[int] = []
+        columns: list[int] = []
+        g: list[float] = []
+        b: list[float] = []
+        counts = []
+        for own, own_g, own_b in blocks:
+            nodes += own
+            columns += list(own) * len(own)
+            g += own_g
+            b += own_b
+            counts.append(len(own))
+        self.node = np.array(nodes, dtype=np.intp)
+        self.owner = np.repeat(np.arange(len(counts)), counts)
+        starts = np.concatenate(([0], np.cumsum(np.array(counts, dtype=np.intp)[self.owner])))
+        # A switch's current is a small difference of huge terms, so the products are taken in extended precision.
+        y = (np.array(g) + 1j * np.array(b)).astype(np.clongdouble) * _AMPS_PER_KV
+        self.rows = sparse.csr_array((y, np.array(columns, dtype=np.intp), starts), shape=(len(nodes), size))
+        self.gather = sparse.csr_array((np.ones(len(nodes)), (self.node, np.arange(len(nodes)))), (size, len(nodes)))
+
+    def currents(self, voltage: Array) -> Array:
+        return np.asarray(self.rows @ voltage.astype(np.clongdouble), dtype=complex)
+
+    def matrix(self) -> Any:
+        return self.gather @ self.rows.astype(complex)
+
+
+class Conductors:
+    """Generators are constant-power legs of negative load, after the loads' own."""
+
+    def __init__(self, feeder: Feeder, power: Sequence[complex]) -> None:
+        buses = [(bus, bus.phases) for bus in feeder.buses if bus.phases]
+        self.nodes = [(bus.id, node) for bus, phases in buses for node in phases.nodes]
+        self.index = {node: k for k, node in enumerate(self.nodes)}
+        self.size = size = len(self.nodes)
+        self.base = np.array([bus.kv / sqrt(3) for bus, phases in buses for _ in phases.nodes])
+        self.lines = Blocks(
+            (
+                (self.at(line.from_bus, p.from_nodes) + self.at(line.to_bus, p.to_nodes), p.g_s, p.b_s)
+                for line in feeder.lines
+                if (p := line.phases)
+            ),
+            size,
+        )
+        self.shunts = Blocks(((self.at(bus.id, p.nodes), p.g_s, p.b_s) for bus, p in buses if p.g_s), size)
+
+        legs = [(bus.id, leg) for bus, phases in buses for leg in phases.legs]
+        self.load_count = len(legs)
+        sources: list[Block] = []
+        self.emf = np.zeros(size, complex)
+        for unit, kva in zip(feeder.generators, power, strict=True):
+            assert unit.phases is not None
+            own = unit.phases
+            if unit.source:
+                nodes = self.at(unit.bus, [a for a, _ in own.legs])
+                y = np.linalg.inv((np.array(own.r_ohm) + 1j * np.array(own.x_ohm)).reshape(len(nodes), -1)).ravel()
+                sources.append((nodes, y.real.tolist(), y.imag.tolist()))
+                magnitude = np.array(own.vm_share) * (unit.vm_pu or 1.0) * self.base[nodes]
+                self.emf[nodes] = magnitude * np.exp(1j * np.radians(own.va_deg))
+            else:
+                share = -kva / len(own.legs)
+                legs += ((unit.bus, Leg(a, b, 1.0, share.real, share.imag, CONSTANT_POWER)) for a, b in own.legs)
+        self.sources = Blocks(sources, size)
+        self.y = self.lines.matrix() + self.shunts.matrix() + self.sources.matrix()
+        self._set_legs(legs)
+
+    def at(self, bus: str, nodes: Iterable[int]) -> list[int]:
+        return [self.index[bus, node] for node in nodes]
+
+    def _set_legs(self, legs: list[tuple[str, Leg]]) -> None:
+        ends = [
+            (k, self.index[bus, node], sign)
+            for k, (bus, leg) in enumerate(legs)
+            for node, sign in ((leg.a, 1), (leg.b, -1))
+            if node
+        ]
+        rows, columns, signs = np.array(ends, dtype=np.intp).reshape(-1, 3).T
+        self.across = sparse.csr_array((signs.astype(float), (rows, columns)), shape=(len(legs), self.size))
+        self.leg_kv = np.array([leg.kv for _, leg in legs])
+        self.leg_kva = np.array([complex(leg.p_kw, leg.q_kvar) for _, leg in legs], dtype=complex)
+        spans = {
+            law: [(*term, min((t.u_from for t in law if t.u_from > term.u_from), default=np.inf)) for term in law]
+            for law in {leg.law for _, leg in legs}
+        }
+        terms = np.array([(k, *span) for k, (_, leg) in enumerate(legs) for span in spans[leg.law]]).reshape(-1, 6)
+        self._leg = terms[:, 0].astype(np.intp)
+        self._from, self._exponent, p, q, self._to = terms[:, 1:].T
+        self._kva = p * self.leg_kva.real[self._leg] + 1j * q * self.leg_kva.imag[self._leg]
+        self._sum = sparse.csr_array((np.ones(len(p)), (self._leg, np.arange(len(p)))), shape=(len(legs), len(p)))
+
+    def leg_power(self, across: Array) -> tuple[Array, Array]:
+        """What each leg draws, and its derivative by the logarithm of the voltage."""
+        u = (abs(across) / self.leg_kv)[self._leg]
+        terms = np.where((self._from <= u) & (u < self._to), self._kva * u**self._exponent, 0)
+        return self._sum @ terms, self._sum @ (terms * self._exponent)
+
+    def drawn(self, voltage: Array) -> Array:
+        """The current out of each node into everything but the sources."""
+        across = self.across @ voltage
+        current = self.across.T @ np.conj(self.leg_power(across)[0] / across)
+        return np.asarray(current + sum(part.gather @ part.currents(voltage) for part in (self.lines, self.shunts)))
+
+    def mismatch(self, voltage: Array) -> Array:
+        return np.asarray(self.drawn(voltage) + self.sources.gather @ self.sources.currents(voltage - self.emf))
+
+    def linear_voltage(self, load_share: float) -> Array:
+        """With no generation, and each load as an impedance that draws that share of its rating."""
+        y = np.conj(self.leg_kva) / self.leg_kv**2 * load_share
+        y[self.load_count :] = 0
+        matrix = self.y + self.across.T @ sparse.diags_array(y) @ self.across
+        return solve(matrix, self.sources.matrix() @ self.emf, self.base)
+
+
+def solve(matrix: Any, right: Array, base: Array) -> Array:
+    """In per unit, and with a trace added to the diagonal for windings that nothing ties to ground."""
+    scale = sparse.diags_array(base)
+    scaled = scale @ matrix @ scale
+    scaled += sparse.diags_array(1e-15 * abs(scaled).sum(axis=1))
+    return np.asarray(base * splu(sparse.csc_array(scaled)).solve(base * right))

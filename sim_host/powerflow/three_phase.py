@@ -1,0 +1,116 @@
+"""The AC power flow of a three-phase feeder: Newton's method on the current balance of every node."""
+
+from collections.abc import Mapping
+from math import inf, nan
+
+import numpy as np
+from scipy import sparse
+
+from agent.errors import InputError
+from sim_host.feeders.model import Feeder
+from sim_host.feeders.topology import neighbours
+from sim_host.powerflow import Flow
+from sim_host.powerflow.conductors import Array, Conductors, solve
+
+MAX_ITERATIONS = 40
+TOLERANCE = 1e-10  # p.u., on a step
+ROUNDING = 1e-7  # steps this small that no longer shrink are rounding error
+LONGEST_STEP = 0.3
+
+
+def three_phase_flow(feeder: Feeder, setpoints: Mapping[str, complex] | None = None) -> Flow:
+    """`setpoints` are kW + j kvar by generator id; any left out keep their own. Voltages are given node by node."""
+    given = setpoints or {}
+    if unknown := sorted(given.keys() - {unit.id for unit in feeder.generators}):
+        raise InputError(*(f"The feeder has no generator {n!r}. Correct its name or leave it out." for n in unknown))
+    power = [0j if g.source else complex(given.get(g.id, complex(g.p_kw, g.q_kvar))) for g in feeder.generators]
+    for unit, kva in zip(feeder.generators, power, strict=True):
+        if not np.isfinite(kva):
+            return _failure(feeder, f"The set-point of generator {unit.id} at bus {unit.bus} is not finite.", 0)
+    with np.errstate(all="ignore"):  # a diverging iteration ends as a message, not as warnings
+        grid = Conductors(feeder, power)
+        try:
+            voltage, iterations, converged = _newton(grid)
+        except RuntimeError:
+            return _failure(feeder, "The power flow's equations are singular. Check that every node is supplied.", 0)
+        if converged:
+            return _flow(feeder, grid, voltage, power, iterations)
+        missing = abs(grid.mismatch(voltage) * voltage)
+    bus, node = grid.nodes[int(np.argmax(missing))]
+    message = (
+        f"The power flow found no solution. At its last step, node {bus}.{node} was {missing.max():.4g} kVA out of "
+        "balance. The grid may be unable to carry this power: check its loads and set-points."
+    )
+    return _failure(feeder, message, iterations)
+
+
+def distances(feeder: Feeder) -> dict[str, int]:
+    """How many lines lie between each bus and its source."""
+    joined = neighbours(feeder)
+    distance = {unit.bus: 0 for unit in feeder.generators if unit.source}
+    queue = list(distance)
+    for bus in queue:
+        for other in joined[bus]:
+            if other not in distance:
+                distance[other] = distance[bus] + 1
+                queue.append(other)
+    return distance
+
+
+def _newton(grid: Conductors) -> tuple[Array, int, bool]:
+    voltage, last = grid.linear_voltage(1.0), inf
+    for iteration in range(1, MAX_ITERATIONS + 1):
+        step = _step(grid, voltage)
+        size = float(abs(step / grid.base).max())
+        if not np.isfinite(size):
+            break
+        voltage = voltage + step * (LONGEST_STEP / max(size, LONGEST_STEP))
+        if size < TOLERANCE or last / 2 < size < ROUNDING:
+            return voltage, iteration, True
+        last = size
+    return voltage, iteration, False
+
+
+def _step(grid: Conductors, voltage: Array) -> Array:
+    """A leg's current depends on its voltage and on the conjugate of it, so the system is solved in real parts."""
+    across = grid.across @ voltage
+    power, slope = grid.leg_power(across)
+    plain = grid.y + grid.across.T @ sparse.diags_array(np.conj(slope) / (2 * abs(across) ** 2)) @ grid.across
+    mirrored = grid.across.T @ sparse.diags_array(np.conj((slope / 2 - power) / across**2)) @ grid.across
+    total, difference = plain + mirrored, plain - mirrored
+    jacobian = sparse.block_array([[total.real, -difference.imag], [total.imag, difference.real]], format="csr")
+    mismatch = grid.mismatch(voltage)
+    step = solve(jacobian, -np.concatenate((mismatch.real, mismatch.imag)), np.tile(grid.base, 2))
+    return step[: grid.size] + 1j * step[grid.size :]
+
+
+def _flow(feeder: Feeder, grid: Conductors, voltage: Array, power: list[complex], iterations: int) -> Flow:
+    generation = np.array(power, dtype=complex)
+    sources = np.flatnonzero([unit.source for unit in feeder.generators])
+    np.add.at(generation, sources[grid.sources.owner], (voltage * np.conj(grid.drawn(voltage)))[grid.sources.node])
+    supplied = generation[sources].sum()
+
+    lines, distance = grid.lines, distances(feeder)
+    current = lines.currents(voltage)
+    depth = np.array([distance[bus] for bus, _ in grid.nodes])[lines.node]
+    deepest = np.array([max(distance[line.from_bus], distance[line.to_bus]) for line in feeder.lines], dtype=int)
+    line_kva = np.zeros(len(feeder.lines))
+    np.maximum.at(line_kva, lines.owner, 3 * grid.base[lines.node] * abs(current) * (depth == deepest[lines.owner]))
+    return Flow(
+        converged=True,
+        message="",
+        iterations=iterations,
+        vm_pu=abs(voltage) / grid.base,
+        va_deg=np.degrees(np.angle(voltage)),
+        generation=generation,
+        line_kva=line_kva,
+        loss_kw=float((voltage[lines.node] * np.conj(current)).real.sum()),
+        source_kw=float(supplied.real),
+        source_kvar=float(supplied.imag),
+    )
+
+
+def _failure(feeder: Feeder, message: str, iterations: int) -> Flow:
+    vm = np.full(sum(len(bus.phases.nodes) for bus in feeder.buses if bus.phases), nan)
+    generation = np.full(len(feeder.generators), nan, dtype=complex)
+    return Flow(False, message, iterations, vm, vm.copy(), generation, np.full(len(feeder.lines), nan), nan, nan, nan)
