@@ -76,6 +76,10 @@ class _Circuit:
             for k in range(count):
                 is_open = any_open and element.IsOpen(terminal + 1, k + 1)
                 found.append(None if is_open else (bus, order[terminal * count + k]))
+        if name.startswith("autotrans."):  # its series winding ends at the second terminal's bus
+            names = ["ground.0", *self.dss.Circuit.YNodeOrder()]
+            places = (names[index].lower().partition(".") for index in element.NodeRef())
+            return [closed and (bus, int(node)) for closed, (bus, _, node) in zip(found, places, strict=True)]
         return found
 
     def branch(self, name: str, ampacities: bool) -> _Branch:
