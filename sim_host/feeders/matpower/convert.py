@@ -2,7 +2,7 @@
 
 import logging
 from collections import Counter
-from itertools import repeat
+from itertools import starmap
 from pathlib import Path
 
 import numpy as np
@@ -97,7 +97,7 @@ def _unmodelled_limits(gen: Table, branch: Table) -> list[str]:
 def _buses(bus: Table) -> tuple[Bus, ...]:
     powers = (1e3 * bus[key] for key in ("PD", "QD", "GS", "BS"))
     columns = map(_clean, (bus["BASE_KV"], *powers, bus["VMIN"], bus["VMAX"]))
-    return tuple(map(Bus._make, zip(_ids(bus["BUS_I"]), *columns, repeat(""))))
+    return tuple(starmap(Bus, zip(_ids(bus["BUS_I"]), *columns, strict=True)))
 
 
 def _lines(branch: Table, bus: Table, base_mva: float) -> tuple[Line, ...]:
@@ -121,7 +121,7 @@ def _lines(branch: Table, bus: Table, base_mva: float) -> tuple[Line, ...]:
         branch["SHIFT"],
         np.where(branch["RATE_A"] == 0, np.inf, 1e3 * branch["RATE_A"]),
     )
-    return tuple(map(Line._make, zip(ids, starts, ends, *map(_clean, columns), strict=True)))
+    return tuple(starmap(Line, zip(ids, starts, ends, *map(_clean, columns), strict=True)))
 
 
 def _generators(gen: Table, bus: Table, costs: list[Cost]) -> tuple[Generator, ...]:
