@@ -64,7 +64,7 @@ class Document:
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], kind: str, formats: Collection[int] = (1,)) -> "Document":
-        return cls(read_text(path), path, kind, formats)
+        return cls(read_text(path, exact_names=True), path, kind, formats)
 
     def finish(self, *, partial: bool = False) -> None:
         """Raise one InputError with all problems. A key that nothing has read is one, unless the reading is partial."""

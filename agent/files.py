@@ -3,6 +3,7 @@
 import codecs
 import contextlib
 import os
+import re
 from pathlib import Path
 
 from agent.errors import InputError
@@ -34,8 +35,11 @@ def read_bytes(path: str | os.PathLike[str]) -> bytes:
     return data
 
 
-def read_text(path: str | os.PathLike[str]) -> str:
-    """The file's text with plain newlines, from UTF-8, UTF-16, UTF-32 or, failing those, Windows-1252."""
+def read_text(path: str | os.PathLike[str], *, exact_names: bool = False) -> str:
+    """The file's text with plain newlines, from UTF-8, UTF-16, UTF-32 or, failing those, Windows-1252.
+
+    With `exact_names`, text outside `#` comments that looks like another code page is refused, not misspelt.
+    """
     data = read_bytes(path)
     encoding = _encoding(data)
     try:
@@ -44,7 +48,9 @@ def read_text(path: str | os.PathLike[str]) -> str:
         if encoding:
             raise InputError(f"{path}: the {encoding.upper()} text is damaged. Save it again as UTF-8.") from None
         # All syntax and numbers are ASCII, so a wrong code page can only misspell a name or a comment.
-        text = data.decode("cp1252", errors="replace")
+        text = _legacy_text(data)
+        if exact_names and "\0" not in text:
+            _refuse_other_scripts(path, data)
     if "\0" in text:
         raise InputError(f"{path}: this is not a text file. Save it as plain UTF-8 text.")
     # DOS tools end a file with Ctrl-Z.
@@ -86,6 +92,26 @@ def _encoding(data: bytes) -> str | None:
     if even.count(0) > len(even) / 2 and 0 not in odd:
         return "utf-16-be"
     return None
+
+
+def _legacy_text(data: bytes) -> str:
+    """Windows-1252, or UTF-8 with a few bytes of it pasted in."""
+    text = data.decode("utf-8", errors="surrogateescape")
+    stray = re.compile("[\udc80-\udcff]")
+    if len(stray.findall(text)) > len(re.findall("[^\0-\x7f\udc80-\udcff]", text)):
+        return data.decode("cp1252", errors="replace")
+    return stray.sub(lambda byte: bytes([ord(byte[0]) - 0xDC00]).decode("cp1252", errors="replace"), text)
+
+
+def _refuse_other_scripts(path: str | os.PathLike[str], data: bytes) -> None:
+    """Western words do not have four accented letters in a row; those of other scripts are made of such bytes."""
+    for number, line in enumerate(data.splitlines(), 1):
+        text = line.partition(b"#")[0].decode("utf-8", errors="surrogateescape")
+        if re.search("[\udc80-\udcff]", text) and re.search(rb"[\x80-\xff]{4}", line.partition(b"#")[0]):
+            raise InputError(
+                f"{path}, line {number}: this text is in a code page that cannot be told from the file. "
+                "Save the file as UTF-8 (in Excel, 'CSV UTF-8')."
+            )
 
 
 def _reason(error: Exception) -> str:

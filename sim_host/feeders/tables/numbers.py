@@ -16,7 +16,10 @@ _SPELLINGS = {
     )
     for mark, other in (".,", ",.")
 }
-_PLAIN = str.maketrans("\u2212\u2013\u00a0\u202f\u2009\u2019", "--   '")
+_PLAIN = str.maketrans("\u2212\u2013\u00a0\u202f\u2009\u2019", "--   '") | {
+    code + 0xFEE0: code
+    for code in b"0123456789+-.,"  # full-width
+}
 
 
 class Numbers:

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
+from unicodedata import normalize
 
 from agent.errors import InputError
 from agent.files import read_text
@@ -49,7 +50,7 @@ class Table:
 
 def read_csv(path: Path, expected: Collection[str]) -> Table:
     """The header is the row, and the separator the one, that gives the most of the `expected` keys."""
-    text = read_text(path)
+    text = read_text(path, exact_names=True)
     stated = re.match(r'"?sep=([^\n"])"?[,;\t ]*\n', text, re.IGNORECASE)
     if stated:
         separator, text = stated[1], "\n" + text[stated.end() :]
@@ -124,7 +125,7 @@ def key_of(heading: str) -> str:
 
 
 def trimmed(text: str) -> str:
-    return text.replace("\u200b", "").replace("\ufeff", "").strip()
+    return normalize("NFC", text).replace("\u200b", "").replace("\ufeff", "").strip()
 
 
 def column_letters(index: int) -> str:

@@ -128,3 +128,12 @@ def test_options_on_tables(folder):
     assert "is for OpenDSS files" in problems(folder, ampacities=True)
     (folder / "over.yaml").write_text("format: 1\nbase: buses.csv\nampacities: true\n")
     assert "is for OpenDSS files" in problems(folder / "over.yaml")
+
+
+def test_code_pages(folder):
+    file = folder / "generators.csv"
+    text = file.read_text()
+    file.write_bytes(text.replace("solar", "Солнце").encode("cp1251"))
+    assert "line 2: this text is in a code page" in problems(folder)
+    file.write_bytes(text.replace("solar", "Été").encode().replace(b"diesel", b"di\xe9sel"))
+    assert [unit.id for unit in load_feeder(folder).generators] == ["grid", "Été", "diésel"]
