@@ -30,6 +30,10 @@ class Area:
         return next((unit for unit in self.generators if unit.source), None)
 
     @property
+    def three_phase(self) -> bool:
+        return self.buses[0].phases is not None
+
+    @property
     def name(self) -> str:
         """The bus nearest the source."""
         for port in self.ports:

@@ -103,6 +103,7 @@ def read_schedule(root: Section) -> Schedule | None:
             tolerance=section.number("tolerance", None),
             max_iterations=section.integer("max_iterations", None),
             damping=section.number("damping", None),
+            curtail=section.flag("curtail", False),
             pace_ms=section.number("pace_ms", usual.pace_ms),
             timeout=section.number("timeout", usual.timeout),
         )

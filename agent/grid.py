@@ -6,7 +6,7 @@ A whole feeder and an agent's area are both made of these rows. Powers are three
 from math import inf
 from typing import NamedTuple
 
-from agent.phases import BusPhases, LinePhases, UnitPhases
+from agent.phases import PHASES, BusPhases, LinePhases, UnitPhases
 
 OBJECTIVES = ("cost", "loss", "voltage", "der")
 MAX_NAME_BYTES = 64  # bus names travel in every datagram
@@ -61,3 +61,24 @@ class Generator(NamedTuple):
     va_deg: float = 0.0  # a source's angle
     source: bool = False  # the slack of its feeder; exactly one in each connected grid
     phases: UnitPhases | None = None
+    solar: bool = False  # p_min_kw is the sun's power, which may be given up only in a run that allows curtailment
+
+
+def on_all_phases(unit: Generator, bus: Bus) -> Generator:
+    """On a three-phase feeder, a generator that names no legs is in wye on each phase of its bus."""
+    if unit.phases is not None or bus.phases is None:
+        return unit
+    return unit._replace(phases=UnitPhases(tuple((node, 0) for node in bus.phases.nodes if node in PHASES)))
+
+
+def curtailable(units: tuple[Generator, ...]) -> tuple[Generator, ...]:
+    return tuple(unit._replace(p_min_kw=min(unit.p_min_kw, 0.0)) if unit.solar else unit for unit in units)
+
+
+def with_load(bus: Bus, factor: float) -> Bus:
+    """The bus with its load multiplied."""
+    phases = bus.phases
+    if phases is not None:
+        legs = tuple(leg._replace(p_kw=factor * leg.p_kw, q_kvar=factor * leg.q_kvar) for leg in phases.legs)
+        phases = phases._replace(legs=legs)
+    return bus._replace(p_kw=factor * bus.p_kw, q_kvar=factor * bus.q_kvar, phases=phases)

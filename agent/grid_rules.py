@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from math import hypot, inf, isclose
 
 from agent.grid import MAX_NAME_BYTES, Bus, Generator, Line
+from agent.phase_schema import phase_problems
 
 LOWEST_VM, MOST_VM = 0.1, 2.0  # p.u.
 MAX_LABEL_BYTES = 4 * MAX_NAME_BYTES  # ids of lines and generators are often made from bus names
@@ -42,7 +43,7 @@ def row_problems(buses: Sequence[Bus], lines: Sequence[Line], generators: Sequen
         problems += (f"{kind} {unit.id!r}: {problem}" for problem in _generator_problems(unit))
         if unit.bus not in by_id:
             problems.append(f"{kind} {unit.id!r}: there is no bus {unit.bus!r}. Correct the name or list the bus.")
-    return problems
+    return problems + list(phase_problems(by_id, lines, generators))
 
 
 def _name_problems(kind: str, names: Sequence[str], most_bytes: int) -> Iterator[str]:

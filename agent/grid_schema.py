@@ -9,7 +9,8 @@ from math import inf, isfinite, sqrt
 from typing import Any, TypeAlias, TypeVar
 
 from agent.document import REQUIRED, Section
-from agent.grid import Bus, Generator, Line
+from agent.grid import Bus, Generator, Line, on_all_phases
+from agent.phase_schema import phases_entry, read_bus_phases, read_line_phases, read_unit_phases
 
 Grid: TypeAlias = tuple[tuple[Bus, ...], tuple[Line, ...], tuple[Generator, ...]]
 Row = TypeVar("Row", Bus, Line, Generator)
@@ -86,7 +87,9 @@ class _Reader:
             if self.overlay and ("bus", name) in self.switched_off:
                 row.problem(f"the base has no bus {name!r} to take out of service. Check the id.")
             old = Bus(name, self.kv or 0.0, **self.limits)
-        self.buses[name] = old._replace(area=row.text("area", old.area), **values, **limits)
+        self.buses[name] = old._replace(
+            area=row.text("area", old.area), phases=read_bus_phases(row, old.phases), **values, **limits
+        )
 
     def line(self, row: Section) -> None:
         name = row.text("id", None)
@@ -95,7 +98,9 @@ class _Reader:
             ends = row.text("from"), row.text("to")
             name = self.line_name(*ends) if name is None else name
             old = Line(name, *ends, self.kv or 0.0, 0.0, 0.0)
-            if missing := " and ".join(repr(key) for key in ("r_ohm", "x_ohm") if key not in row):
+            if missing := " and ".join(
+                repr(key) for key in ("r_ohm", "x_ohm") if key not in row and "phases" not in row
+            ):
                 new = " is not in the base, so it" if self.overlay else ""
                 row.problem(f"line {name!r}{new} needs {missing}. Zero is allowed.")
         elif name is not None:
@@ -111,7 +116,9 @@ class _Reader:
             max_kva = sqrt(3) * kv * row.limit("max_a")
             if "max_kva" in row:
                 row.problem(f"line {old.id!r} has both 'max_a' and 'max_kva'. Keep one.")
-        self.lines[old.id] = old._replace(kv=kv, max_kva=max_kva, **_stated(row, _LINE_NUMBERS))
+        self.lines[old.id] = old._replace(
+            kv=kv, max_kva=max_kva, phases=read_line_phases(row, old.phases), **_stated(row, _LINE_NUMBERS)
+        )
 
     def line_between(self, row: Section) -> Line | None:
         """The base's line that a row without an id names by its ends."""
@@ -177,6 +184,8 @@ class _Reader:
             row.problem(f"the base has {name!r} under '{'sources' if old.source else 'generators'}'. Move it there.")
         values = _stated(row, _GENERATOR_NUMBERS)
         values |= {key: row.limit(key) for key in _GENERATOR_LIMITS if key in row}
+        values |= {"phases": read_unit_phases(row, old.phases if old else None)}
+        values |= {"solar": row.flag("solar")} if "solar" in row and not blank.source else {}
         return (old or blank)._replace(id=name, bus=row.text("bus", old.bus if old else REQUIRED), **values)
 
     def register(self, kind: str, name: str, row: Section) -> bool:
@@ -204,6 +213,8 @@ class _Reader:
         units = [unit for unit in units if unit.id not in self.positions]
         for unit in placed:
             units.insert(self.positions[unit.id] - 1, unit)
+
+        units = [on_all_phases(u, self.buses[u.bus]) if u.bus in self.buses and not u.source else u for u in units]
 
         lines = []
         for line in self.in_service("line", self.lines):
@@ -239,7 +250,10 @@ def grid_document(buses: Sequence[Bus], lines: Sequence[Line], generators: Seque
     sources, others = [], []
     for index, unit in enumerate(generators):
         blank = _SOURCE if unit.source else _GENERATOR._replace(**_circle(unit.kva) if isfinite(unit.kva) else {})
-        row = {"id": unit.id, "bus": unit.bus} | _changes(unit, blank, _GENERATOR_LIMITS + _GENERATOR_NUMBERS)
+        row = {"id": unit.id, "bus": unit.bus} | _changes(
+            unit, blank, (*_GENERATOR_LIMITS, *_GENERATOR_NUMBERS, "solar")
+        )
+        row |= phases_entry(unit.phases)
         if not unit.source:
             others.append(row if isfinite(unit.kva) else row | {"p_max_kw": unit.p_max_kw})
             continue
@@ -252,7 +266,9 @@ def grid_document(buses: Sequence[Bus], lines: Sequence[Line], generators: Seque
         "sources": sources,
         "generators": others,
         "buses": [
-            {"id": bus.id} | _changes(bus, usual, (*_BUS_NUMBERS, *(() if bus.id in fed else _VOLTAGE_LIMITS), "area"))
+            {"id": bus.id}
+            | _changes(bus, usual, (*_BUS_NUMBERS, *(() if bus.id in fed else _VOLTAGE_LIMITS), "area"))
+            | phases_entry(bus.phases)
             for bus in buses
         ],
         "lines": [_line_row(line, by_id.get(line.to_bus)) for line in lines],
@@ -264,7 +280,8 @@ def _line_row(line: Line, far: Bus | None) -> dict[str, Any]:
     row: dict[str, Any] = {"id": line.id, "from": line.from_bus, "to": line.to_bus}
     if far is None or far.kv != line.kv:
         row["kv"] = line.kv
-    return row | {"r_ohm": line.r_ohm, "x_ohm": line.x_ohm} | _changes(line, _LINE, (*_LINE_NUMBERS, "max_kva"))
+    row |= phases_entry(line.phases) or {"r_ohm": line.r_ohm, "x_ohm": line.x_ohm}
+    return row | _changes(line, _LINE, (*_LINE_NUMBERS, "max_kva"))
 
 
 def _changes(row: Row, blank: Row, keys: Iterable[str]) -> dict[str, Any]:

@@ -3,11 +3,11 @@
 import types
 from collections import deque
 from collections.abc import Callable, Coroutine, Generator, Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 from agent.area import Area
-from agent.grid import OBJECTIVES
+from agent.grid import OBJECTIVES, curtailable
 from agent.machine import INTERPRETER, Machine
 from agent.settings import Settings
 
@@ -36,7 +36,7 @@ def explain(outcomes: Iterable["Outcome"]) -> str:
 
 @dataclass
 class Outcome:
-    """An agent's answer. The lists follow `area.buses` and `area.generators`, and are empty if there is none."""
+    """An agent's answer. The lists follow `area.buses` (or their nodes) and `area.generators`, or are empty."""
 
     status: str
     iterations: int = 0
@@ -121,6 +121,7 @@ class Method:
     objectives: tuple[str, ...] = OBJECTIVES
     by_area: bool = False  # its answer depends on how the feeder is cut into areas
     meshed: bool = False  # it accepts loops
+    three_phase: bool = False  # it accepts unbalanced feeders
     paper_stop: bool = False  # it knows `settings.stop == "paper"`
     damped: bool = False  # it heeds `settings.damping`
     seconds_per_bus: float = 0.0  # rough interpreted time of a solve; 0 if it has no kernels to compile
@@ -130,6 +131,8 @@ class Task:
     """One agent's run of a method, for a transport to drive: fill `inboxes`, `resume`, empty `outbox`."""
 
     def __init__(self, method: Method, area: Area, settings: Settings, machine: Machine = INTERPRETER) -> None:
+        if settings.curtails and any(unit.solar and unit.p_min_kw > 0 for unit in area.generators):
+            area = replace(area, generators=curtailable(area.generators))
         self.area = area
         self.links = Links(area, machine)
         self.inboxes = self.links._inboxes

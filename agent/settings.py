@@ -22,6 +22,7 @@ class Settings:
     pace_ms: float = 0.0  # shortest period of a round
     timeout: float = 15.0  # seconds of silence after which a neighbour is unreachable
     damping: float | None = None  # enapp's alpha; None is its own choice
+    curtail: bool = False  # solar units may give less than the sun allows, as they always may with `der`
     job: int = 0  # tells a host which of its orders a result answers; 0 if no host asked
 
     def __post_init__(self) -> None:
@@ -50,6 +51,10 @@ class Settings:
             problems.append("algorithm must be a name and job a whole number")
         if problems:
             raise InputError(*problems)
+
+    @property
+    def curtails(self) -> bool:
+        return self.curtail or self.objective == "der"
 
     def to_wire(self) -> dict[str, Any]:
         """Only what differs from the defaults, which are therefore part of the protocol."""

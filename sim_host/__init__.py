@@ -3,6 +3,7 @@
 from agent.errors import InputError
 from sim_host.api import flow, run, solve
 from sim_host.feeders import Feeder, load_feeder
+from sim_host.feeders.pandapower import apply_setpoints
 from sim_host.result import Result
 
-__all__ = ["Feeder", "InputError", "Result", "flow", "load_feeder", "run", "solve"]
+__all__ = ["Feeder", "InputError", "Result", "apply_setpoints", "flow", "load_feeder", "run", "solve"]

@@ -4,9 +4,11 @@ import contextlib
 import os
 import socket
 import time
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
+from agent.algorithms import find_method
 from agent.errors import InputError
 from agent.method import Method
 from agent.protocol.link import Impairment
@@ -14,8 +16,10 @@ from agent.settings import Settings
 from agent.udp import open_socket
 from sim_host.compiler import choose_machine, run_at_best_speed
 from sim_host.feeders import Feeder, load_feeder
+from sim_host.feeders.balanced import balanced as balanced_equivalent
 from sim_host.feeders.overrides import with_overrides
 from sim_host.feeders.partition import choose_areas
+from sim_host.feeders.validate import validate
 from sim_host.outputs import Outputs
 from sim_host.powerflow import power_flow
 from sim_host.result import Result, flow_result, solve_result
@@ -28,11 +32,12 @@ from sim_host.testbed.testbed_file import load_testbed
 from sim_host.traffic.recorder import Recorder, Watch
 
 FilePath = str | os.PathLike[str]
+FeederLike = Feeder | FilePath | Mapping[str, Any]  # the last is a pandapower net
 _USUAL = Settings()
 
 
 def solve(
-    feeder: Feeder | FilePath,
+    feeder: FeederLike,
     *,
     algorithm: str = _USUAL.algorithm,
     objective: str = _USUAL.objective,
@@ -44,6 +49,9 @@ def solve(
     source_voltage: float | None = None,
     voltage_limits: tuple[float, float] | None = None,
     unlimited_source: bool = False,
+    balanced: bool = False,
+    ampacities: bool = False,
+    curtail: bool = False,
     areas: int | str | None = None,
     damping: float | None = None,
     tolerance: float | None = None,
@@ -64,29 +72,27 @@ def solve(
     `monitor` is given the run's latest datagrams about ten times a second.
     With `mpi`, every rank makes the same call and gets the same result; only rank 0 reads and writes files.
     """
-    settings = Settings(algorithm, objective, tolerance, max_iterations, stop, exchange, pace_ms, timeout, damping)
+    settings = Settings(
+        algorithm, objective, tolerance, max_iterations, stop, exchange, pace_ms, timeout, damping, curtail
+    )
     impairment = impairment_of(drop, delay_ms, seed)
+    edge = None if isinstance(edge, str | list | tuple) and not edge else edge
+
+    def pose() -> Problem:
+        model = with_overrides(
+            as_feeder(feeder, ampacities, balanced), source_voltage, voltage_limits, unlimited_source
+        )
+        partition = choose_areas(model, areas) if method_for(model, settings).by_area or areas is not None else {}
+        return Problem(model.as_run(settings), partition, Outputs(out, pcap, capturing=edge is not None))
+
+    needs_udp = {"--edge": edge is not None, "--pcap": pcap, "--monitor": monitor, "--drop or --delay-ms": impairment}
+    if (edge is None or mpi) and any(needs_udp.values()):
+        mend = "MPI ranks have none. Leave out --mpi." if mpi else "Put some buses on daemons with --edge."
+        raise InputError(f"{next(option for option, given in needs_udp.items() if given)} needs UDP links. {mend}")
     if mpi:
-        if edge is not None or pcap or monitor or impairment:
-            option = "--pcap" if pcap else "--monitor" if monitor else "--drop or --delay-ms"
-            raise InputError(
-                f"--mpi cannot go with {option if edge is None else '--edge'}: ranks have no UDP links. Leave one out."
-            )
-
-        def pose() -> Problem:
-            model = with_overrides(as_feeder(feeder), source_voltage, voltage_limits, unlimited_source)
-            partition = choose_areas(model, areas) if method_for(model, settings).by_area or areas is not None else {}
-            return Problem(model, partition, Outputs(out, None, capturing=False))
-
         return solve_on_ranks(pose, settings, compiled, progress or _quiet)
-    model = with_overrides(as_feeder(feeder), source_voltage, voltage_limits, unlimited_source)
-    method = method_for(model, settings)
-    on_edge = edge_buses(model, edge)
-    if not on_edge and (pcap or monitor or impairment):
-        option = "--pcap" if pcap else "--monitor" if monitor else "--drop or --delay-ms"
-        raise InputError(f"{option} needs UDP links. Put some buses on daemons with --edge.")
-    partition = choose_areas(model, areas) if method.by_area or areas is not None else {}
-    outputs = Outputs(out, pcap, capturing=bool(on_edge))
+    model, partition, outputs = pose()
+    method, on_edge = find_method(algorithm), edge_buses(model, edge)
     if on_edge:
         with contextlib.ExitStack() as stack:
             groups = edge_groups(model, on_edge, partition if method.by_area else {})
@@ -110,6 +116,7 @@ def run(
     drop: float = 0.0,
     delay_ms: float = 0.0,
     seed: int = 0,
+    curtail: bool = False,
     areas: int | str | None = None,
     damping: float | None = None,
     tolerance: float | None = None,
@@ -124,7 +131,9 @@ def run(
     monitor: Watch | None = None,
 ) -> Result:
     """Solve with the daemons that a testbed file lists, running its other buses here. See `solve`."""
-    settings = Settings(algorithm, objective, tolerance, max_iterations, stop, exchange, pace_ms, timeout, damping)
+    settings = Settings(
+        algorithm, objective, tolerance, max_iterations, stop, exchange, pace_ms, timeout, damping, curtail
+    )
     impairment = impairment_of(drop, delay_ms, seed)
     bed = load_testbed(Path(testbed))
     if bed.host is None:
@@ -137,9 +146,11 @@ def run(
         return _on_udp(plan, method, settings, sock, impairment, compiled, outputs, progress, monitor)
 
 
-def flow(feeder: Feeder | FilePath, *, source_voltage: float | None = None, out: FilePath | None = None) -> Result:
+def flow(
+    feeder: FeederLike, *, source_voltage: float | None = None, balanced: bool = False, out: FilePath | None = None
+) -> Result:
     """A plain AC power flow with the feeder's own set-points."""
-    model = with_overrides(as_feeder(feeder), source_voltage)
+    model = with_overrides(as_feeder(feeder, False, balanced), source_voltage)
     outputs = Outputs(out, None, capturing=False)
     began = time.monotonic()
     solved = power_flow(model)
@@ -171,8 +182,12 @@ def _on_udp(
     return outputs.write(feeder, solve_result(feeder, settings, answers))
 
 
-def as_feeder(feeder: Feeder | FilePath) -> Feeder:
-    return feeder if isinstance(feeder, Feeder) else load_feeder(feeder)
+def as_feeder(feeder: FeederLike, ampacities: bool = False, balanced: bool = False) -> Feeder:
+    if not isinstance(feeder, Feeder):
+        return load_feeder(feeder, ampacities=ampacities, balanced=balanced)
+    if ampacities:
+        raise InputError("ampacities are read with the file. Pass ampacities=True to load_feeder instead.")
+    return validate(balanced_equivalent(feeder)) if balanced and feeder.three_phase else feeder
 
 
 def _quiet(text: str) -> None:

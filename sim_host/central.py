@@ -12,7 +12,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from agent.errors import import_extra
+from agent.errors import InputError, import_extra
+from agent.settings import Settings
 from sim_host.feeders.model import Feeder
 from sim_host.powerflow import power_flow
 
@@ -33,6 +34,9 @@ class Central:
 
 def solve_central(feeder: Feeder, objective: str) -> Central:
     ca = import_extra("casadi", "ipopt", "A central solve")
+    if feeder.three_phase:
+        raise InputError(f"{feeder.origin}: the central solve is for balanced feeders. Add --balanced.")
+    feeder = feeder.as_run(Settings(objective=objective))
     buses, lines, units = feeder.buses, feeder.lines, feeder.generators
     n, m, g = len(buses), len(lines), len(units)
     index = {bus.id: k for k, bus in enumerate(buses)}

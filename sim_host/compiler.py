@@ -96,7 +96,7 @@ def choose_machine(
     if compiled is None:
         work = method.seconds_per_bus * sum(len(area.buses) for area in areas)
         compiled = name in COMPILER.warm or work > (WORTH_LOADING if marker.exists() else WORTH_COMPILING)
-    if not compiled or not method.seconds_per_bus:
+    if not compiled or not _has_kernels(areas, method):
         return INTERPRETER
     if name not in COMPILER.warm:
         progress(f"{name}: " + ("loading compiled code" if marker.exists() else "compiling, this once"))
@@ -112,7 +112,7 @@ def run_at_best_speed(
 ) -> Answers:
     """A run in memory. One that proves far longer than expected starts again compiled, for the same answer."""
     machine = choose_machine(areas, method, settings, compiled, progress)
-    if machine is INTERPRETER and compiled is None and method.seconds_per_bus and not settings.pace_ms:
+    if machine is INTERPRETER and compiled is None and _has_kernels(areas, method) and not settings.pace_ms:
         deadline = time.monotonic() + 1.5 * WORTH_COMPILING
 
         def watch(text: str) -> None:
@@ -124,6 +124,10 @@ def run_at_best_speed(
             return run_in_memory(areas, method, settings, machine, watch)
         machine = choose_machine(areas, method, settings, True, progress)
     return run_in_memory(areas, method, settings, machine, progress)
+
+
+def _has_kernels(areas: Sequence[Area], method: Method) -> bool:
+    return method.seconds_per_bus > 0 and not any(area.three_phase for area in areas)
 
 
 @cache

@@ -38,6 +38,7 @@ class Outputs:
             for path in self._captures:
                 write_atomically(path, content)
         if self._folder is not None:
+            _write_setpoints(self._folder, feeder, result)
             self._report(self._folder, feeder, result)
         return result
 
@@ -57,6 +58,24 @@ class Outputs:
 
         name = result.get("algorithm", "power flow")
         run_page(feeder, {name: result}, {name: traffic} if traffic else {}).write(folder)
+
+
+def _write_setpoints(folder: Path, feeder: Feeder, result: Result) -> None:
+    """For the tool that the feeder came from. Those of an earlier run must not pass for this one's."""
+    solved, origin = result.get("value") is not None, Path(feeder.origin)
+    dss, net = folder / "setpoints.dss", folder / "setpoints.json"
+    if feeder.three_phase and solved:
+        from sim_host.feeders.opendss import setpoints_dss
+
+        write_atomically(dss, setpoints_dss(feeder, result))
+    elif origin.suffix.lower() == ".json" and solved:
+        from sim_host.feeders.pandapower import setpoints_json
+
+        write_atomically(net, setpoints_json(origin, result))
+    elif "value" in result:
+        for stale in (dss, net):
+            if stale.resolve() != origin.resolve():
+                _remove(stale)
 
 
 def remove_report(folder: Path) -> None:

@@ -7,7 +7,7 @@ from typing import Any
 
 from agent.method import Outcome, explain
 from agent.settings import Settings
-from sim_host.feeders.model import Feeder
+from sim_host.feeders.model import Feeder, points
 from sim_host.powerflow import Flow
 from sim_host.testbed.runs import Answers
 from sim_host.verify import check_answer
@@ -36,12 +36,13 @@ class Result(dict[str, Any]):
 def flow_result(feeder: Feeder, flow: Flow, seconds: float) -> Result:
     result = _blank(feeder, "converged" if flow.converged else "not_converged", flow.message, flow.iterations, seconds)
     if flow.converged:
-        _fill(result, feeder, flow, flow.vm_pu.tolist(), [None] * len(feeder.buses), flow.generation.tolist())
+        _fill(result, feeder, flow, flow.vm_pu.tolist(), [None] * len(flow.vm_pu), flow.generation.tolist())
     return result
 
 
 def solve_result(feeder: Feeder, settings: Settings, answers: Answers) -> Result:
-    outcomes = answers.outcomes
+    feeder, outcomes = feeder.as_run(settings), answers.outcomes
+    names = [[place.id for place in points(area.buses, ())] for area in answers.areas]
     worst = max(outcomes, key=lambda outcome: _GRAVITY.index(outcome.status))
     message = explain(outcome for outcome in outcomes if outcome.status == worst.status)
     result = _blank(feeder, worst.status, message, max(o.iterations for o in outcomes), answers.seconds)
@@ -51,7 +52,7 @@ def solve_result(feeder: Feeder, settings: Settings, answers: Answers) -> Result
         {"iteration": iteration, "source_kw": _finite(source_kw), "residual": _finite(residual)}
         for iteration, source_kw, residual in max((outcome.history for outcome in outcomes), key=len)
     ]
-    if not all(_is_whole(o, len(a.buses), len(a.generators)) for a, o in zip(answers.areas, outcomes, strict=True)):
+    if not all(_is_whole(o, len(n), len(a.generators)) for a, n, o in zip(answers.areas, names, outcomes, strict=True)):
         if worst.status == "converged":
             result.update(status="not_converged", message="the method gave no finite value for some bus or generator")
         return result
@@ -59,17 +60,17 @@ def solve_result(feeder: Feeder, settings: Settings, answers: Answers) -> Result
     voltage: dict[str, float] = {}
     price: dict[str, float] = {}
     output: dict[str, complex] = {}
-    for area, outcome in zip(answers.areas, outcomes, strict=True):
-        names = [bus.id for bus in area.buses]
-        voltage.update(zip(names, map(float, outcome.vm_pu), strict=True))
-        price.update(zip(names, map(float, outcome.price), strict=False))
+    for area, own, outcome in zip(answers.areas, names, outcomes, strict=True):
+        voltage.update(zip(own, map(float, outcome.vm_pu), strict=True))
+        price.update(zip(own, map(float, outcome.price), strict=False))
         output.update(zip((u.id for u in area.generators), map(complex, outcome.p_kw, outcome.q_kvar), strict=True))
-    vm_pu = [voltage[bus.id] for bus in feeder.buses]
+    order = [place.id for place in points(feeder.buses, ())]
+    vm_pu = [voltage[name] for name in order]
     power = [output[unit.id] for unit in feeder.generators]
     check = check_answer(feeder, settings.objective, vm_pu, power)
     result["check"] = check.summary()
     if check.flow.converged:
-        prices = [None if worst.status == "infeasible" else price.get(bus.id) for bus in feeder.buses]
+        prices = [None if worst.status == "infeasible" else price.get(name) for name in order]
         _fill(result, feeder, check.flow, vm_pu, prices, check.flow.generation.tolist())
     if worst.status == "converged" and check.problems:
         mend = "; the paper's test stops too early" if settings.stop == "paper" else ""
@@ -98,7 +99,8 @@ def _fill(
     result.update(source_kw=float(flow.source_kw), source_kvar=float(flow.source_kvar), loss_kw=float(flow.loss_kw))
     result["buses"] = [
         {"id": bus.id, "vm_pu": vm, "va_deg": va, "price": price}
-        for bus, vm, va, price in zip(feeder.buses, vm_pu, flow.va_deg.tolist(), prices, strict=True)
+        | ({} if bus.phase is None else {"bus": bus.bus, "phase": bus.phase})
+        for bus, vm, va, price in zip(points(feeder.buses, ()), vm_pu, flow.va_deg.tolist(), prices, strict=True)
     ]
     result["generators"] = [
         {"id": unit.id, "bus": unit.bus, "p_kw": value.real, "q_kvar": value.imag, "source": unit.source}

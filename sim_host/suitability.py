@@ -20,6 +20,8 @@ def method_for(feeder: Feeder, settings: Settings) -> Method:
     method, name, origin = find_method(settings.algorithm), settings.algorithm, feeder.origin or feeder.name
     if feeder.opf_problem:
         raise InputError(feeder.opf_problem)
+    if feeder.three_phase and not method.three_phase:
+        raise InputError(f"{name} is for balanced feeders, and {origin} has phases. Use --balanced, newton or enapp.")
     if settings.objective not in method.objectives:
         choices = " or ".join(method.objectives)
         raise InputError(f"{name} has no {settings.objective} objective. Use --objective {choices}, or newton.")

@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from sim_host.feeders.model import Feeder
+from agent.phases import PHASES
+from sim_host.feeders.model import Feeder, Point, points
 from sim_host.powerflow import Flow, power_flow
 
 VOLTAGE_TOLERANCE = 1e-4  # p.u.
@@ -30,19 +31,20 @@ class Check:
 def check_answer(feeder: Feeder, objective: str, vm_pu: Sequence[float], power: Sequence[complex]) -> Check:
     """`vm_pu` and `power` (kW + j kvar) are the agents' own, in the feeder's order."""
     claimed = np.array(vm_pu)
-    voltage_at = dict(zip((bus.id for bus in feeder.buses), vm_pu, strict=True))
+    places = points(feeder.buses, feeder.generators)
+    voltage_at = dict(zip((place.id for place in places), vm_pu, strict=True))
     flow = power_flow(
         feeder,
         setpoints={unit.id: value for unit, value in zip(feeder.generators, power, strict=True)},
-        source_vm={unit.bus: voltage_at[unit.bus] for unit in feeder.generators if unit.source},
+        source_vm={unit.bus: voltage_at[unit.bus] for unit in feeder.generators if unit.source and unit.phases is None},
     )
     if not flow.converged:
         return Check(flow, [f"the set-points have no AC power flow: {flow.message}"], np.nan, np.nan)
     gaps = np.abs(flow.vm_pu - claimed)
-    problems = list(_broken_limits(feeder, flow))
+    problems = list(_broken_limits(feeder, places, flow))
     if not gaps[worst := int(np.argmax(gaps))] <= VOLTAGE_TOLERANCE:
         problems.append(
-            f"bus {feeder.buses[worst].id} is at {flow.vm_pu[worst]:.5f} p.u., not the agents' {claimed[worst]:.5f}"
+            f"bus {places[worst].id} is at {flow.vm_pu[worst]:.5f} p.u., not the agents' {claimed[worst]:.5f}"
         )
     slack = BALANCE_TOLERANCE * _throughput(feeder, flow)
     for unit, said, actual in zip(feeder.generators, power, flow.generation.tolist(), strict=True):
@@ -55,7 +57,8 @@ def objective_value(feeder: Feeder, objective: str, flow: Flow) -> float:
     if objective == "loss":
         return float(flow.loss_kw)
     if objective == "voltage":
-        return sqrt(float(np.sum((flow.vm_pu**2 - 1) ** 2)))
+        counted = [place.phase in (None, *PHASES) for place in points(feeder.buses, ())]
+        return sqrt(float(np.sum((flow.vm_pu[counted] ** 2 - 1) ** 2)))
     output: list[tuple[Any, float]] = list(zip(feeder.generators, flow.generation.real.tolist(), strict=True))
     if objective == "der":
         return sum((kw for unit, kw in output if not unit.source), 0.0)
@@ -70,13 +73,13 @@ def _throughput(feeder: Feeder, flow: Flow) -> float:
     return max(load, float(np.abs(flow.generation).max()), 1e-3)
 
 
-def _broken_limits(feeder: Feeder, flow: Flow) -> Iterator[str]:
+def _broken_limits(feeder: Feeder, places: Sequence[Point], flow: Flow) -> Iterator[str]:
     """The worst of each kind."""
-    low = np.array([bus.vm_min for bus in feeder.buses]) - flow.vm_pu
-    high = flow.vm_pu - np.array([bus.vm_max for bus in feeder.buses])
+    low = np.array([bus.vm_min for bus in places]) - flow.vm_pu
+    high = flow.vm_pu - np.array([bus.vm_max for bus in places])
     for excess, side in ((low, "below"), (high, "above")):
         if excess[worst := int(np.argmax(excess))] > VOLTAGE_TOLERANCE:
-            bus = feeder.buses[worst]
+            bus = places[worst]
             limit = bus.vm_min if side == "below" else bus.vm_max
             yield f"bus {bus.id} is at {flow.vm_pu[worst]:.5f} p.u., {side} its voltage limit of {limit:g}"
 

@@ -11,7 +11,7 @@ from typing import Generic, NamedTuple, TypeVar
 from agent.algorithms.tree import TreeRow, UnitRow, tree_of
 from agent.area import Area
 from agent.grid import OBJECTIVES
-from agent.machine import Fields, kernel
+from agent.machine import Fields, Machine, kernel
 from agent.method import Finding, Links, Outcome, Values
 
 Names = tuple[str, ...]
@@ -49,10 +49,12 @@ Unit = TypeVar("Unit", bound=UnitRow)
 
 
 class Sweeps(Generic[Row, Unit]):
-    def __init__(self, area: Area, links: Links, objective: str, row: type[Row], unit: type[Unit]) -> None:
+    def __init__(
+        self, area: Area, links: Links, objective: str, row: type[Row], unit: type[Unit], machine: Machine | None = None
+    ) -> None:
         self.tree = tree_of(area)
         self.links = links
-        self.machine = links.machine
+        self.machine = machine or links.machine
         self.objective = OBJECTIVES.index(objective)
         self.rows = self.machine.table(row, len(self.tree.names), self.tree.rows)
         self.units = self.machine.table(unit, len(area.generators), self.tree.units)

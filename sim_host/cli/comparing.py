@@ -5,6 +5,7 @@ from typing import Annotated, Any
 import typer
 
 from agent.files import write_atomically
+from agent.settings import Settings
 from sim_host import comparison
 from sim_host.cli import options as o
 from sim_host.cli.display import UNITS, progress_line, table
@@ -20,13 +21,22 @@ def compare(
     source_voltage: o.SourceVoltage = None,
     voltage_limits: o.VoltageLimits = None,
     unlimited_source: o.UnlimitedSource = False,
+    balanced: o.Balanced = False,
+    ampacities: o.Ampacities = False,
+    curtail: o.Curtail = False,
     algorithms: Annotated[str, typer.Option(metavar="A,B", help="By default, all that suit the problem.")] = "",
     areas: o.Areas = None,
     as_json: o.Json = False,
     out: o.Out = None,
 ) -> None:
     """Set the methods side by side, against a central solve by IPOPT."""
-    model = with_overrides(load_feeder(feeder), source_voltage, o.limits(voltage_limits), unlimited_source)
+    model = with_overrides(
+        load_feeder(feeder, ampacities=ampacities, balanced=balanced),
+        source_voltage,
+        o.limits(voltage_limits),
+        unlimited_source,
+    )
+    model = model.as_run(Settings(objective=objective, curtail=curtail))
     folder = make_folder(out) if out else None
     with progress_line() as progress:
         names = [name.strip() for name in algorithms.split(",") if name.strip()]

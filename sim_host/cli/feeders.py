@@ -18,15 +18,18 @@ from sim_host.feeders.yaml_format import to_yaml
 Target = Annotated[Path, Argument(metavar="OUT.yaml")]
 Pv = Annotated[float, Option(help="Add PV at this share of the loaded buses, such as 0.3.", rich_help_panel="PV")]
 PvSize = Annotated[float, Option(help="Each one's power, as a multiple of its bus's load.", rich_help_panel="PV")]
-Curtail = Annotated[bool, Option("--pv-curtailable", help="Let it give less, as `der` needs.", rich_help_panel="PV")]
 PvSeed = Annotated[int, Option(help="Of the choice of buses.", rich_help_panel="PV")]
 
 
 def flow(
-    feeder: o.FeederName, source_voltage: o.SourceVoltage = None, as_json: o.Json = False, out: o.Out = None
+    feeder: o.FeederName,
+    source_voltage: o.SourceVoltage = None,
+    balanced: o.Balanced = False,
+    as_json: o.Json = False,
+    out: o.Out = None,
 ) -> None:
     """Run a plain AC power flow with the file's own set-points."""
-    finish(api.flow(feeder, source_voltage=source_voltage, out=out), as_json)
+    finish(api.flow(feeder, source_voltage=source_voltage, balanced=balanced, out=out), as_json)
 
 
 def convert(
@@ -35,18 +38,24 @@ def convert(
     source_voltage: o.SourceVoltage = None,
     voltage_limits: o.VoltageLimits = None,
     unlimited_source: o.UnlimitedSource = False,
+    balanced: o.Balanced = False,
+    ampacities: o.Ampacities = False,
     pv: Pv = 0.0,
     pv_size: PvSize = 0.7,
-    pv_curtailable: Curtail = False,
     seed: PvSeed = 0,
 ) -> None:
     """Write a feeder in this project's YAML format, with PV added if you wish."""
     if target.exists() and Path(feeder).exists() and target.samefile(feeder):
         raise InputError(f"{target}: this is the input, whose comments would be lost. Give another name.")
-    model = with_overrides(load_feeder(feeder), source_voltage, o.limits(voltage_limits), unlimited_source)
+    model = with_overrides(
+        load_feeder(feeder, ampacities=ampacities, balanced=balanced),
+        source_voltage,
+        o.limits(voltage_limits),
+        unlimited_source,
+    )
     if model.opf_problem:
         raise InputError(model.opf_problem)
-    _write(with_pv(model, pv, pv_size, seed, pv_curtailable), target)
+    _write(with_pv(model, pv, pv_size, seed), target)
 
 
 def generate(
@@ -54,11 +63,10 @@ def generate(
     buses: Annotated[int, Option(help="With the source's.")] = 10_001,
     pv: Pv = 0.0,
     pv_size: PvSize = 0.7,
-    pv_curtailable: Curtail = False,
     seed: PvSeed = 0,
 ) -> None:
     """Write Sadnan and Dubey's made-up feeder, at any size."""
-    _write(with_pv(study_feeder(buses), pv, pv_size, seed, pv_curtailable), target)
+    _write(with_pv(study_feeder(buses), pv, pv_size, seed), target)
 
 
 def _write(model: Feeder, target: Path) -> None:

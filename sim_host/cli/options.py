@@ -31,6 +31,13 @@ VoltageLimits = Annotated[
 UnlimitedSource = Annotated[
     bool, Option("--unlimited-source", help="Lift the sources' P and Q limits.", rich_help_panel=_PROBLEM)
 ]
+Balanced = Annotated[
+    bool, Option("--balanced", help="Use a three-phase feeder's balanced equivalent.", rich_help_panel=_PROBLEM)
+]
+Ampacities = Annotated[
+    bool, Option("--ampacities", help="Make an OpenDSS file's ampacities limits.", rich_help_panel=_PROBLEM)
+]
+Curtail = Annotated[bool, Option("--curtail", help="Let solar units give less.", rich_help_panel=_PROBLEM)]
 
 Algorithm = Annotated[str, Option(help=f"{', '.join(BUILT_IN)}, or one that you installed.", rich_help_panel=_METHOD)]
 Areas = Annotated[

@@ -20,6 +20,9 @@ def solve(
     source_voltage: o.SourceVoltage = None,
     voltage_limits: o.VoltageLimits = None,
     unlimited_source: o.UnlimitedSource = False,
+    balanced: o.Balanced = False,
+    ampacities: o.Ampacities = False,
+    curtail: o.Curtail = False,
     algorithm: o.Algorithm = _USUAL.algorithm,
     areas: o.Areas = None,
     damping: o.Damping = None,
@@ -60,6 +63,7 @@ def solve(
 def run(
     testbed: o.TestbedPath,
     objective: o.Objective = _USUAL.objective,
+    curtail: o.Curtail = False,
     algorithm: o.Algorithm = _USUAL.algorithm,
     areas: o.Areas = None,
     damping: o.Damping = None,

@@ -6,6 +6,7 @@ from math import ceil, inf, isfinite
 
 from agent.errors import InputError
 from agent.grid import Bus, Generator, Line
+from agent.phases import UnitPhases
 from sim_host.feeders.model import Feeder
 from sim_host.feeders.validate import MAX_BUSES, validate
 
@@ -54,7 +55,7 @@ def study_feeder(buses: int = 10_001) -> Feeder:
     )
 
 
-def with_pv(feeder: Feeder, share: float, size: float = 0.7, seed: int = 0, curtailable: bool = False) -> Feeder:
+def with_pv(feeder: Feeder, share: float, size: float = 0.7, seed: int = 0) -> Feeder:
     """PV at a random `share` of the loaded buses, giving `size` times the bus's load, on an inverter 20% larger."""
     if not 0 <= share <= 1:
         raise InputError(f"--pv is {share:g}. Give the share of loaded buses, from 0 to 1, such as 0.3.")
@@ -68,5 +69,6 @@ def with_pv(feeder: Feeder, share: float, size: float = 0.7, seed: int = 0, curt
         name, kw, kva = f"pv-{bus.id}", float(f"{size * bus.p_kw:.12g}"), float(f"{1.2 * size * bus.p_kw:.12g}")
         while name in taken:
             name += "+"
-        units.append(Generator(name, bus.id, 0.0 if curtailable else kw, kw, -kva, kva, kva, p_kw=kw))
+        legs = bus.phases and UnitPhases(tuple(dict.fromkeys(leg[:2] for leg in bus.phases.legs)))  # beside the load
+        units.append(Generator(name, bus.id, kw, kw, -kva, kva, kva, p_kw=kw, phases=legs, solar=True))
     return validate(replace(feeder, generators=(*feeder.generators, *units)))

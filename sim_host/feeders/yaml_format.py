@@ -7,6 +7,7 @@ from typing import TypeAlias
 
 from agent.document import Document, Section, dump
 from agent.errors import InputError
+from agent.grid import with_load
 from agent.grid_schema import grid_document, read_grid
 from sim_host.feeders.model import Feeder
 from sim_host.feeders.validate import concave_cost
@@ -32,6 +33,7 @@ def read_yaml(path: Path, load_base: LoadBase) -> Feeder:
         # A concave cost may have been mended here; validation finds it again if not.
         cost_problem=root.text("cost_problem", _stated_cost_problem(base)),
         opf_problem=base.opf_problem,
+        held_state="\n".join(root.texts("held_state")) if "held_state" in root else base.held_state,
     )
     document.finish()
     return feeder
@@ -43,6 +45,7 @@ def to_yaml(feeder: Feeder) -> str:
         "format": FORMAT,
         "name": feeder.name,
         "credit": feeder.credit or None,
+        "held_state": feeder.held_state.splitlines() or None,
         "cost_problem": _stated_cost_problem(feeder) or None,
     }
     return dump(head | grid_document(feeder.buses, feeder.lines, feeder.generators))
@@ -68,7 +71,7 @@ def _base(document: Document, load_base: LoadBase) -> Feeder:
 
 def _scaled(base: Feeder, root: Section) -> Feeder:
     scale = root.number("load_scale", 1.0, minimum=0.0)
-    buses = tuple(bus._replace(p_kw=bus.p_kw * scale, q_kvar=bus.q_kvar * scale) for bus in base.buses)
+    buses = tuple(with_load(bus, scale) for bus in base.buses)
     return replace(base, buses=buses)
 
 

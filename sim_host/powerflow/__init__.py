@@ -53,6 +53,10 @@ def power_flow(
     given, source_vm = setpoints or {}, source_vm or {}
     _known(given, {generator.id for generator in generators}, "generator")
     _known(source_vm, {generator.bus for generator in generators if generator.source}, "source at bus")
+    if feeder.three_phase:
+        from sim_host.powerflow.three_phase import three_phase_flow  # which needs Flow from here
+
+        return three_phase_flow(feeder, setpoints)
     power = np.array([given.get(g.id, complex(g.p_kw, g.q_kvar)) for g in generators], dtype=complex)
     targets = {k: g.vm_pu for k, g in enumerate(generators) if setpoints is None and g.vm_pu is not None}
     targets |= {

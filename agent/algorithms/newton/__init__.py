@@ -12,7 +12,11 @@ from agent.settings import Settings
 
 
 async def solve(area: Area, links: Links, settings: Settings) -> Outcome:
+    if area.three_phase:
+        from agent.algorithms.newton.three_phase_model import ThreePhaseModel  # only it needs numpy
+
+        return await optimise(ThreePhaseModel(area, links, settings.objective), settings)
     return await optimise(BalancedModel(area, links, settings.objective), settings)
 
 
-NEWTON = Method(solve, seconds_per_bus=4e-4)
+NEWTON = Method(solve, three_phase=True, seconds_per_bus=4e-4)

@@ -12,6 +12,9 @@ from agent.method import Finding, Links, Outcome
 
 
 class BalancedModel:
+    tolerance = 1e-9
+    has_corners = False
+
     def __init__(self, area: Area, links: Links, objective: str) -> None:
         self.sweeps = sweeps = Sweeps(area, links, objective, balanced.NewtonRow, NewtonUnit)
         self._area = area

@@ -16,7 +16,7 @@ UNIT_BOUNDS = 5  # P low and high, Q low and high, the circle
 HARD, SOFT, LIFTED = range(3)  # how a run treats the limits that the controls may be unable to meet
 BOLD = 0.6  # a dual step up to this long may overshoot, and each multiplier then holds itself back
 
-Move = tuple[float, float, float]  # the last step's primal and dual lengths, and the next mu
+Move = tuple[float, float, float, float]  # the last step's primal and dual lengths; the next mu and extra damping
 # The weights of the generators' terms, of losses and of voltage; the share of the load; and the curvature that
 # steadies a generator with none of its own, such as an unbounded source with a linear cost.
 Goal = tuple[float, float, float, float, float]
@@ -230,8 +230,9 @@ def condense_unit(
     damping: float,
     tally: Tally,
 ) -> None:
-    """Take the last step (`move`: primal, dual, and the next mu), then express the next in terms of the prices'."""
-    primal, dual, mu = move
+    """Take the last step, then express the next in terms of the prices'."""
+    primal, dual, mu, extra = move
+    damping += extra
     p = unit.p = unit.p + primal * unit.dp
     q = unit.q = unit.q + primal * unit.dq
     tally.value += weight * (unit.a * p + unit.c) * p
@@ -276,7 +277,7 @@ def condense_range(
     lower: Bound, upper: Bound, value: float, low: float, high: float, move: Move, tally: Tally
 ) -> tuple[float, float, float]:
     """Both bounds on one variable: their curvature, their pull, and their present force."""
-    primal, dual, mu = move
+    primal, dual, mu, _ = move
     advance(lower, primal, dual)
     advance(upper, primal, dual)
     below, push = condense(lower, low - value, mu, tally)

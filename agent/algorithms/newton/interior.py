@@ -9,7 +9,6 @@ from agent.algorithms.sweeps import LOSS, VOLTAGE, Sweeps
 from agent.method import Finding, Outcome
 from agent.settings import Settings
 
-TOLERANCE = 1e-9  # on the gap, relative to the objective; residuals may be 100 times this
 MAX_ITERATIONS = 500
 
 
@@ -17,6 +16,8 @@ class Model(Protocol):
     """An area's equations. Its rows are `Tally`s, and each pass does its own exchanges with the neighbours."""
 
     sweeps: Sweeps[Any, Any]
+    tolerance: float  # on the gap, relative to the objective; residuals may be 100 times this
+    has_corners: bool  # in its loads' dependence on voltage
 
     async def flatten(self, share: float) -> None:
         """Go to the flat start, with this share of the load."""
@@ -38,7 +39,8 @@ class Model(Protocol):
 async def optimise(model: Model, settings: Settings) -> Outcome:
     sweeps, links = model.sweeps, model.sweeps.links
     await sweeps.survey()
-    steering = Steering(settings.tolerance or TOLERANCE, 1e-6 if sweeps.objective in (LOSS, VOLTAGE) else 1e-3)
+    least_value = 1e-6 if sweeps.objective in (LOSS, VOLTAGE) else 1e-3
+    steering = Steering(settings.tolerance or model.tolerance, least_value, model.has_corners)
     order, share = Order.OPTIMISE, 1.0
     while order < Order.SOLVED:
         share *= 0.5 if order == Order.LIGHTEN else 1.0
@@ -76,7 +78,7 @@ def _aim(order: Order, sweeps: Sweeps[Any, Any], share: float) -> tuple[Goal, in
 async def _iterate(model: Model, steering: Steering, goal: Goal, mu: float, most_iterations: int) -> Order:
     """Step until the source orders something else."""
     sweeps, links = model.sweeps, model.sweeps.links
-    order, move = Order.STEP, (0.0, 0.0, mu)
+    order, move = Order.STEP, (0.0, 0.0, mu, 0.0)
     while True:
         await model.eliminate(move, goal)
         if sweeps.at_source:
@@ -88,8 +90,10 @@ async def _iterate(model: Model, steering: Steering, goal: Goal, mu: float, most
         if order != Order.STEP:
             return order
         await sweeps.from_children(ALONG)
-        links.machine.prepare(sum_along)(sweeps.rows)
+        sweeps.machine.prepare(sum_along)(sweeps.rows)
         sweeps.send_up(ALONG)
-        primal, dual, mu = await links.announce(steering.move(Along(*sweeps.top(ALONG))) if sweeps.at_source else ())
-        move = (primal, dual, mu)
+        primal, dual, mu, damping = await links.announce(
+            steering.move(Along(*sweeps.top(ALONG))) if sweeps.at_source else ()
+        )
+        move = (primal, dual, mu, damping)
         await links.end_round()

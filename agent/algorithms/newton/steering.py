@@ -4,10 +4,10 @@ It sees only the few totals that come up the tree, so it serves the balanced and
 """
 
 from enum import IntEnum
-from math import isfinite
+from math import inf, isfinite
 from typing import NamedTuple
 
-from agent.algorithms.newton.bounds import BOLD
+from agent.algorithms.newton.bounds import BOLD, Move
 
 
 class Order(IntEnum):
@@ -50,11 +50,12 @@ MOST_LIGHTENINGS = 24
 
 
 class Steering:
-    def __init__(self, tolerance: float, least_value: float) -> None:
+    def __init__(self, tolerance: float, least_value: float, has_corners: bool) -> None:
         """The gap is judged against the objective's size, or `least_value` if that is smaller."""
         self.aim = Order.OPTIMISE
         self._tolerance = tolerance
         self._least_value = least_value
+        self._has_corners = has_corners
         self._wary = False
         self._lightenings = 0
         self.restart(1.0)
@@ -62,6 +63,9 @@ class Steering:
     def restart(self, pairs: float) -> None:
         self._pairs = max(pairs, 1.0)
         self._steps = self._short_steps = self._idle_steps = 0
+        self._best = inf
+        self._fruitless = 0
+        self._damping = 0.0
         self._point = Point(1.0, 1.0, 1.0, 1.0, 0.0, 1.0)
 
     def judge(self, point: Point) -> Order:
@@ -105,8 +109,7 @@ class Steering:
         primal, dual, gap, value, *_ = self._point
         return max(primal / 100, dual / 100, gap / max(abs(value), self._least_value))
 
-    def move(self, along: Along) -> tuple[float, float, float]:
-        """The primal and dual step lengths, and the next mu."""
+    def move(self, along: Along) -> Move:
         point = self._point
         boundary = 0.9 if self._wary else min(max(0.99, 1.0 - point.gap), 0.9999)
         primal = boundary / max(along.shrink_s, boundary)
@@ -121,7 +124,22 @@ class Steering:
             floor = max(floor, 2e-5 * point.strain)
         self._steps += 1
         self._short_steps = self._short_steps + 1 if primal < 0.02 else 0
-        return primal, dual, max(centring * gap, floor) / self._pairs
+        if self.aim == Order.OPTIMISE and self._has_corners:
+            self._steady(primal)
+            if self._damping:  # a barrier that runs far ahead of the residuals only pins the point where it is
+                floor = max(floor, min(0.01 * point.primal, point.gap))
+        return primal, dual, max(centring * gap, floor) / self._pairs, self._damping
+
+    def _steady(self, primal: float) -> None:
+        """Long steps that gain nothing are overshooting, as around a corner in a load's law, so damp the generators."""
+        worst = self._point.dual
+        if worst < 0.9 * self._best or self._steps <= 8:
+            self._best, self._fruitless = worst, 0
+            self._damping = self._damping / 3 if self._damping > 0.01 * worst else 0.0
+        elif primal > 0.3 and worst > max(100 * self._tolerance, 10 * self._point.gap):
+            self._fruitless += 1
+            if self._fruitless >= 3:
+                self._best, self._fruitless, self._damping = worst, 1, min(max(4 * self._damping, worst), 100.0)
 
     def _turn_to(self, aim: Order) -> Order:
         self.aim = aim

@@ -56,7 +56,9 @@ def pv_system(dss: Any, name: str, bus: str) -> Generator:
     if available < no_vars or (available == 0 and _yes(text("varfollowinverter"))):
         share = 0.0
     absorbed, given = (min(kva, share * abs(float(text(key)))) for key in ("kvarmaxabs", "kvarmax"))
-    return Generator(name, bus, available, available, -absorbed, given, kva, p_kw=kw, q_kvar=kvar, phases=phases)
+    return Generator(
+        name, bus, available, available, -absorbed, given, kva, p_kw=kw, q_kvar=kvar, phases=phases, solar=True
+    )
 
 
 def generator(dss: Any, name: str, bus: str) -> Generator:

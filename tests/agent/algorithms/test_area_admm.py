@@ -60,8 +60,8 @@ def test_the_whole_model(seed):
 
 @pytest.mark.parametrize("objective", ["voltage", "der"])
 def test_the_other_objectives_are_optimal_or_inexact(objective):
-    optimal(with_pv(load_feeder("case33bw"), 0.5, 1, 1, curtailable=True), objective)
-    flooded = with_pv(load_feeder("case33bw"), 0.5, 20, 1, curtailable=True)
+    optimal(with_pv(load_feeder("case33bw"), 0.5, 1, 1), objective)
+    flooded = with_pv(load_feeder("case33bw"), 0.5, 20, 1)
     got = solve(flooded, algorithm="d-sdp-admm", objective=objective)
     assert got["status"] == "inexact"
     assert "newton" in got["message"]

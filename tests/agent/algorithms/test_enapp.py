@@ -24,7 +24,7 @@ def test_it_comes_near_ipopt(objective, areas, gap):
 
 
 def test_der_with_damping():
-    feeder = with_overrides(with_pv(load_feeder("case22"), 0.5, 10, curtailable=True), 1.03, (0.95, 1.05))
+    feeder = with_overrides(with_pv(load_feeder("case22"), 0.5, 10), 1.03, (0.95, 1.05))
     units = [unit if unit.source else unit._replace(q_min_kvar=0, q_max_kvar=0) for unit in feeder.generators]
     feeder = replace(feeder, generators=tuple(units))
     result = solve(feeder, algorithm="enapp", objective="der", areas=3)

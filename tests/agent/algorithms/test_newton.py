@@ -163,7 +163,7 @@ def test_a_large_infeasible_feeder_ends_quickly():
 
 
 def test_hosting_capacity():
-    feeder = with_overrides(with_pv(load_feeder("case69"), 0.5, 10, curtailable=True), 1.03, (0.95, 1.05))
+    feeder = with_overrides(with_pv(load_feeder("case69"), 0.5, 10), 1.03, (0.95, 1.05))
     feeder = replace(
         feeder, generators=tuple(u if u.source else u._replace(q_min_kvar=0, q_max_kvar=0) for u in feeder.generators)
     )

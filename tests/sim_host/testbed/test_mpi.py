@@ -121,7 +121,7 @@ def test_a_missing_extra_is_named_once(tmp_path):
 
 
 def test_daemons_are_refused():
-    with pytest.raises(InputError, match="--mpi cannot go with --edge"):
+    with pytest.raises(InputError, match=r"--edge needs UDP links.*--mpi"):
         solve("case22", mpi=True, edge="3")
 
 

@@ -1,0 +1,143 @@
+"""An unbalanced area as the interior-point iteration sees it: a block for each bus, and their messages."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from agent.algorithms.newton.bounds import POINT, Goal, Move, NewtonUnit, Tally, add_point
+from agent.algorithms.newton.conductors import Reals, nodes_at, source_port, two_port
+from agent.algorithms.newton.diagnosis import line_excess, source_excess, voltage_excess, worst_of_each_kind
+from agent.algorithms.newton.steering import Order
+from agent.algorithms.newton.three_phase import Block
+from agent.algorithms.sweeps import COST, Sweeps
+from agent.area import Area
+from agent.grid import Generator, Line
+from agent.machine import INTERPRETER
+from agent.method import Finding, Links, Outcome
+from agent.phases import PHASES
+
+
+class ThreePhaseModel:
+    tolerance = 1e-7  # its blocks are worse conditioned, and rounding spoils the steps below this
+    has_corners = True
+
+    def __init__(self, area: Area, links: Links, objective: str) -> None:
+        self.sweeps = Sweeps(area, links, objective, Tally, NewtonUnit, INTERPRETER)  # its blocks are numpy's work
+        self.blocks: dict[int, Block] = {}  # by row, parents first
+        self._area = area
+        self._links = links
+        self._below: dict[int, list[tuple[int, list[int]]]] = {}  # each child's row, and its places in our x
+        self._remote = [self.sweeps.tree.row_of_port[port] for port in links.children]
+
+    async def flatten(self, share: float) -> None:
+        parent = self._links.parent
+        self.no_load(None if parent is None else await self._links.receive(parent))
+        for port, row in zip(self._links.children, self._remote, strict=True):
+            above, places = self._place_of(row)
+            self._links.send(port, above.x[places[: len(places) // 2]].tolist())
+
+    def no_load(self, parent_voltage: Sequence[float] | None) -> None:
+        if not self.blocks:
+            self._build()
+        if (source := self._area.source) is not None and source.phases is not None:
+            size = (source.vm_pu or 1.0) * np.array(source.phases.vm_share)
+            self.blocks[0].flatten((size * np.exp(1j * np.radians(source.phases.va_deg))).view(float))
+        else:
+            self.blocks[0].flatten(np.array(parent_voltage))
+        for row, block in self.blocks.items():
+            for child, places in self._below[row]:
+                if child in self.blocks:
+                    self.blocks[child].flatten(block.x[places[: len(places) // 2]])
+
+    def centre(self, price: float, mu: float, mode: int) -> None:
+        for row, block in reversed(self.blocks.items()):
+            block.centre(price, mu, mode)
+            block.tally.pairs += sum(self.sweeps.rows[child].pairs for child, _ in self._below[row])
+
+    async def eliminate(self, move: Move, goal: Goal) -> None:
+        links, sweeps = self._links, self.sweeps
+        bids: dict[int, Reals] = {}
+        for row, tally, values in zip(
+            self._remote, sweeps.fields(POINT)[1], await links.gather(links.children), strict=True
+        ):
+            tally.write(values[: len(POINT)])
+            bids[row] = _unfold(values[len(POINT) :], len(self._place_of(row)[1]))
+        for row, block in reversed(self.blocks.items()):
+            for child, _ in self._below[row]:
+                add_point(block.tally, sweeps.rows[child])
+            bids[row] = block.eliminate([(places, bids.pop(child)) for child, places in self._below[row]], move, goal)
+        if links.parent is not None:
+            bid = bids[0]
+            folded = [*bid[np.triu_indices(bid.shape[1])].tolist(), *bid[-2:].ravel().tolist()]
+            links.send(links.parent, [*sweeps.top(POINT), *folded])
+
+    async def substitute(self, order: Order, mu: float) -> Order:
+        links, top = self._links, self.blocks[0]
+        steps = {0: np.zeros(len(top.x) - top.size)}
+        if links.parent is not None:
+            heard, *step = await links.receive(links.parent)
+            order, steps[0] = Order(int(heard)), np.array(step)
+        for row, block in self.blocks.items() if order == Order.STEP else ():
+            block.substitute(steps.pop(row), mu)
+            steps.update((child, block.dx[places]) for child, places in self._below[row])
+        for port, row in zip(links.children, self._remote, strict=True):
+            links.send(port, [order, *(steps[row].tolist() if row in steps else ())])
+        return order
+
+    def outcome(self, status: str, message: str = "") -> Outcome:
+        outcome = self.sweeps.outcome(status, self._links.round, message)
+        blocks = [self.blocks[row] for row in self.sweeps.tree.row_of_bus]
+        outcome.vm_pu = [vm for block in blocks for vm in np.abs(block.phasors(block.V)).tolist()]
+        if self.sweeps.objective == COST:
+            tariff = self.sweeps.scale.tariff
+            outcome.price = [tariff * price for block in blocks for price in block.power_prices().real.tolist()]
+        return outcome
+
+    def excesses(self) -> list[Finding]:
+        findings, outcome = [], self.outcome("infeasible")
+        for row, block in self.blocks.items():
+            bus = block.bus
+            for node, vm in zip(block.nodes, np.abs(block.phasors(block.V)).tolist(), strict=True):
+                if node in PHASES and not block.tally.source:
+                    findings.append(voltage_excess(f"{bus.id}.{node}", vm, bus.vm_min, bus.vm_max))
+            loading = float((np.abs(block.phasors(block.I)) / block.port.i_max).max())
+            findings.append(line_excess(self.sweeps.tree.line_name(row), loading))
+        for unit, p_kw, q_kvar in zip(self._area.generators, outcome.p_kw, outcome.q_kvar, strict=True):
+            if unit.source:
+                findings.append(source_excess(unit, p_kw, q_kvar, self.sweeps.scale.mva * 1e3))
+        return worst_of_each_kind(findings)
+
+    def _place_of(self, row: int) -> tuple[Block, list[int]]:
+        parent = self.sweeps.rows[row].parent
+        return self.blocks[parent], dict(self._below[parent])[row]
+
+    def _build(self) -> None:
+        """After the survey, which sets the power base."""
+        area, sweeps = self._area, self.sweeps
+        tree, mva, buses = sweeps.tree, sweeps.scale.mva, {bus.id: bus for bus in area.buses}
+        between: dict[frozenset[str], list[Line]] = {}
+        for line in area.lines:
+            between.setdefault(frozenset((line.from_bus, line.to_bus)), []).append(line)
+        units: dict[str, list[tuple[Generator, NewtonUnit]]] = {}
+        for unit, at in zip(area.generators, tree.row_of_unit, strict=True):
+            units.setdefault(unit.bus, []).append((unit, sweeps.units[at]))
+        for row, (name, tally) in enumerate(zip(tree.names, sweeps.rows, strict=True)):
+            above = tree.names[tally.parent] if tally.parent >= 0 else tree.top_parent
+            lines = between.get(frozenset((above, name)), [])
+            if tally.parent >= 0:
+                self._below[tally.parent].append((row, self.blocks[tally.parent].places(nodes_at(lines, above))))
+            if tally.remote:
+                continue
+            if tally.source and area.source is not None and area.source.phases is not None:
+                port = source_port(area.source.phases, buses[name].kv, mva)
+            else:
+                port = two_port(lines, above, name, mva)
+            self.blocks[row], self._below[row] = Block(buses[name], port, units.get(name, ()), tally, mva), []
+
+
+def _unfold(values: Sequence[float], side: int) -> Reals:
+    """A bid from its upper triangle and its two gradients: 102 numbers for three conductors, so one datagram."""
+    bid, upper = np.zeros((side + 2, side)), np.triu_indices(side)
+    bid[upper] = bid[upper[::-1]] = values[: -2 * side]
+    bid[-2:] = np.reshape(values[-2 * side :], (2, side))
+    return bid
