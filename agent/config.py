@@ -8,6 +8,7 @@ from typing import NamedTuple
 import msgpack
 
 from agent.area import Area, Port, split_into_areas
+from agent.devices.config import Control, Device
 from agent.grid import Bus, Generator, Line
 from agent.protocol.link import NO_KEY, Address, Impairment, Peer
 from agent.protocol.packet import HOST, STATUS
@@ -38,6 +39,8 @@ class AgentConfig:
     neighbours: tuple[Neighbour, ...]
     keys: Mapping[tuple[str, str], bytes] = field(default_factory=dict, repr=False)  # by (our end, far end); or none
     schedule: Schedule | None = None
+    devices: tuple[Device, ...] = ()
+    control: Control = Control()  # noqa: RUF009 (immutable)
 
     def areas(self) -> list[Area]:
         return split_into_areas(self.buses, self.lines, self.generators, (n.port for n in self.neighbours))
@@ -51,6 +54,7 @@ class AgentConfig:
         neighbours = [(*port, *address, *impairment) for port, address, impairment in self.neighbours]
         schedule = [(self.schedule.period_s, *vars(self.schedule.settings).values())] if self.schedule else []
         rows = (*self.buses, *self.lines, *self.generators, *neighbours, *schedule, self.host or ())
+        rows += (*self.devices, self.control) if self.devices else ()
         return Peer(self.name, HOST, self.host, key, _digest(rows, key))
 
     def status_peer(self) -> Peer:

@@ -55,7 +55,11 @@ def config_text(config: AgentConfig) -> str:
         document["host"] = str(config.host)
     document |= {"keys": KEYS_FILE} if config.keys else {"authentication": False}
     if config.schedule:
-        document["schedule"] = {"period_s": config.schedule.period_s, **config.schedule.settings.to_wire()}
+        document["schedule"] = {
+            "period_s": config.schedule.period_s,
+            "warm": False,
+            **config.schedule.settings.to_wire(),
+        }
     if config.neighbours:
         document["neighbours"] = [
             {"bus": port.neighbour, "via": port.bus, "role": port.role, "address": str(address)}
@@ -104,6 +108,7 @@ def read_schedule(root: Section) -> Schedule | None:
             max_iterations=section.integer("max_iterations", None),
             damping=section.number("damping", None),
             curtail=section.flag("curtail", False),
+            warm=section.flag("warm", True),
             pace_ms=section.number("pace_ms", usual.pace_ms),
             timeout=section.number("timeout", usual.timeout),
         )

@@ -58,7 +58,8 @@ def _pause(ports: Sequence[int]) -> Generator[Sequence[int], None, None]:
 class Links:
     """An agent's neighbours, numbered as in `area.ports`. Messages are lists of floats; all arrive, in order."""
 
-    def __init__(self, area: Area, machine: Machine = INTERPRETER) -> None:
+    def __init__(self, area: Area, machine: Machine = INTERPRETER, memory: dict[str, Any] | None = None) -> None:
+        self.memory = {} if memory is None else memory  # lasts from run to run, until the process ends
         self.parent = next((n for n, port in enumerate(area.ports) if port.role == "parent"), None)
         self.children = [n for n, port in enumerate(area.ports) if port.role == "child"]
         self.machine = machine
@@ -130,11 +131,18 @@ class Method:
 class Task:
     """One agent's run of a method, for a transport to drive: fill `inboxes`, `resume`, empty `outbox`."""
 
-    def __init__(self, method: Method, area: Area, settings: Settings, machine: Machine = INTERPRETER) -> None:
+    def __init__(
+        self,
+        method: Method,
+        area: Area,
+        settings: Settings,
+        machine: Machine = INTERPRETER,
+        memory: dict[str, Any] | None = None,
+    ) -> None:
         if settings.curtails and any(unit.solar and unit.p_min_kw > 0 for unit in area.generators):
             area = replace(area, generators=curtailable(area.generators))
         self.area = area
-        self.links = Links(area, machine)
+        self.links = Links(area, machine, memory)
         self.inboxes = self.links._inboxes
         self.outbox = self.links._outbox  # port, round, values
         self.waiting: Sequence[int] = ()  # empty between rounds

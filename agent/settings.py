@@ -23,6 +23,7 @@ class Settings:
     timeout: float = 15.0  # seconds of silence after which a neighbour is unreachable
     damping: float | None = None  # enapp's alpha; None is its own choice
     curtail: bool = False  # solar units may give less than the sun allows, as they always may with `der`
+    warm: bool = False  # start from the last run's answer, where the method can
     job: int = 0  # tells a host which of its orders a result answers; 0 if no host asked
 
     def __post_init__(self) -> None:

@@ -70,6 +70,7 @@ class UdpTransport:
         """`after_input` is called whenever the node may have changed. The transport takes over the socket."""
         self.node = node
         self.resolved: dict[Address | None, Any] = {}
+        self.started = asyncio.Event()  # it knows its numeric addresses, so that nothing flushed is lost
         self._socket = sock
         self._after_input = after_input
         self._tap = tap
@@ -90,6 +91,7 @@ class UdpTransport:
         try:
             await asyncio.sleep(0)  # numeric addresses are known after this
             self._on_timer()
+            self.started.set()
             done, _ = await asyncio.wait([tasks[-1], self._failure], return_when=asyncio.FIRST_COMPLETED)
             done.pop().result()
         finally:

@@ -24,10 +24,11 @@ from sim_host.outputs import Outputs
 from sim_host.powerflow import power_flow
 from sim_host.result import Result, flow_result, solve_result
 from sim_host.suitability import edge_buses, edge_groups, impairment_of, lay_out, method_for
-from sim_host.testbed.local import loopback_testbed
+from sim_host.testbed.local import local_daemons, loopback_testbed
 from sim_host.testbed.mpi import Problem, solve_on_ranks
 from sim_host.testbed.placement import Plan, cut_feeder, listening_address, make_plan
-from sim_host.testbed.runs import Progress, run_blocking, run_on_udp
+from sim_host.testbed.runs import Progress, run_blocking
+from sim_host.testbed.session import open_session
 from sim_host.testbed.testbed_file import load_testbed
 from sim_host.traffic.recorder import Recorder, Watch
 
@@ -176,10 +177,17 @@ def _on_udp(
     if monitor is not None:
         recorder = recorder or Recorder(keep=False)
         recorder.watch = monitor
-    answers = run_blocking(
-        run_on_udp(plan, settings, sock, machine, impairment, recorder, progress or _quiet, daemon_sockets)
-    )
-    return outputs.write(feeder, solve_result(feeder, settings, answers))
+    tell = progress or _quiet
+
+    async def on_udp() -> Result:
+        tell(f"waiting for {len(plan.daemons)} daemons")
+        async with (
+            local_daemons(plan.daemons if daemon_sockets else (), daemon_sockets) as deaths,
+            open_session(plan, sock, machine, tell, impairment, recorder) as session,
+        ):
+            return await session.solve(settings, deaths=deaths)
+
+    return outputs.write(feeder, run_blocking(on_udp()))
 
 
 def as_feeder(feeder: FeederLike, ampacities: bool = False, balanced: bool = False) -> Feeder:

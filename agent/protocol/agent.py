@@ -18,6 +18,7 @@ from agent.protocol.channel import Channel
 from agent.protocol.exchange import Exchange
 from agent.protocol.link import Wire
 from agent.protocol.packet import DATA_ACROSS, DATA_DOWN, DATA_UP, START, STOP, Packet, floats, unpack_map
+from agent.readings import NO_READINGS, Readings, as_read
 from agent.settings import Settings
 
 RESTART = "restart"  # why a run stops when an agent has lost its part of it
@@ -32,6 +33,7 @@ class Run:
     settings: Settings
     began: float
     exchanges: list[Exchange] = field(default_factory=list)  # by port
+    readings: Readings = NO_READINGS
     task: Task | None = None
     outcome: Outcome | None = None
     stop: bytes = b""  # why it was cut short, as a stop packet's payload
@@ -53,16 +55,19 @@ class Agent:
         channels: Sequence[Channel],
         wire: Wire,
         machine: Machine,
+        on_open: Callable[["Agent", Run, float], None],
         on_end: Callable[["Agent", Run, float], None],
     ) -> None:
-        """`on_end` hears of each run once, unless another run has taken its place."""
+        """`on_open` must see to it that `begin` is called. `on_end` hears of each run that no other has replaced."""
         self.area = area
         self.name = area.name
         self.run: Run | None = None
         self._channels = channels
         self._wire = wire
         self._machine = machine
+        self._on_open = on_open
         self._on_end = on_end
+        self._memory: dict[str, Any] = {}
 
     @property
     def running(self) -> bool:
@@ -78,20 +83,20 @@ class Agent:
         """Take part in a run with the `wanted` settings. `start` is the port, packet and size that announced it."""
         if self.run is not None and self.run.task is not None:
             self.run.task.close()
-        task, refusal = None, ""
+        refusal = ""
         try:
             settings = Settings.from_wire(wanted)
-            task = Task(find_method(settings.algorithm), self.area, settings, self._machine)
+            find_method(settings.algorithm)
         except InputError as error:
             job = wanted.get("job")
             settings, refusal = Settings(job=job if isinstance(job, int) else 0), f"bus {self.name}: {error}"
-        run = self.run = Run(run_id, settings, now, task=task, resume_at=now, round_began=now)
-        for number, (port, channel) in enumerate(zip(self.area.ports, self._channels, strict=True)):
+        run = self.run = Run(run_id, settings, now, round_began=now)
+        for port, channel in zip(self.area.ports, self._channels, strict=True):
             exchange = Exchange(
                 channel,
                 run_id,
                 _KIND[port.role],
-                task.inboxes[number] if task else deque(),
+                deque(),
                 _as_floats,
                 now,
                 timeout=settings.timeout,
@@ -104,6 +109,18 @@ class Agent:
         if refusal:
             self.stop("not_converged", refusal, now)
         else:
+            self._on_open(self, run, now)
+
+    def begin(self, run: Run, readings: Readings, now: float) -> None:
+        """Start the method. Until then the run's packets are answered and its messages kept."""
+        if run is self.run and not run.stop:
+            method, area = find_method(run.settings.algorithm), as_read(self.area, readings)
+            run.task, run.readings, run.resume_at = (
+                Task(method, area, run.settings, self._machine, self._memory),
+                readings,
+                now,
+            )
+            run.task.inboxes[:] = [exchange.inbox for exchange in run.exchanges]
             self._advance(run, now)
 
     def report(self, run: Run, now: float) -> dict[str, Any]:
@@ -116,7 +133,7 @@ class Agent:
             "links": [exchange.traffic for exchange in run.exchanges],
             "seconds": now - run.began,
             "method_seconds": run.method_seconds,
-        }
+        } | ({"readings": run.readings} if any(run.readings) else {})
 
     def on_packet(self, port: int, packet: Packet, size: int, now: float) -> None:
         run = self.run

@@ -18,6 +18,9 @@ from agent.settings import Settings
 COPY_DELAY = 0.1  # seconds that copies of datagrams wait for company
 COPY_BACKLOG = 4096  # packets queued for the host, beyond which copies are left out
 
+# Hears how a job ends for the agents: with a way to answer the host if it confirmed their results, or else with None.
+Settle = Callable[[Sequence[Agent], Callable[[list[str], float], None] | None], None]
+
 
 @dataclass
 class _Job:
@@ -27,11 +30,13 @@ class _Job:
     copies: list[tuple[float, bytes]] = field(default_factory=list)
     copies_due: float = inf
     copies_lost: int = 0
+    confirmed: bool = False
     ended: list[tuple[Agent, Run]] = field(default_factory=list)
 
 
 class Desk:
-    def __init__(self, node: Node, channel: Channel, usage: Callable[[], tuple[float, float]]) -> None:
+    def __init__(self, node: Node, channel: Channel, usage: Callable[[], tuple[float, float]], settle: Settle) -> None:
+        self._settle = settle
         self._node = node
         self._channel = channel
         self._usage = usage
@@ -69,10 +74,23 @@ class Desk:
             return
         job.exchange.on_packet(packet, size, now)
         while job.exchange.inbox:
-            settings = job.exchange.inbox.popleft()
+            message = job.exchange.inbox.popleft()
+            if "confirm" in message:
+                self._confirm(job, message["confirm"])
+                continue
             for agent in self._node.agents:
                 if agent.area.source is not None:
-                    agent.open(self._node.wire.random(32), settings, now)
+                    agent.open(self._node.wire.random(32), message, now)
+
+    def _confirm(self, job: _Job, runs: object) -> None:
+        """The host's AC check has passed for these runs."""
+
+        def answer(problems: list[str], now: float) -> None:
+            if job is self._job:
+                job.exchange.send(0, msgpack.packb({"written": problems}), now)
+
+        job.confirmed = True
+        self._settle([a for a in self._node.agents if a.run and isinstance(runs, list) and a.run.id in runs], answer)
 
     def on_new_session(self, port: int, restarted: bool, now: float) -> None:
         self._drop_job()
@@ -108,5 +126,7 @@ class Desk:
         return self._job
 
     def _drop_job(self) -> None:
+        if self._job is not None and not self._job.confirmed:
+            self._settle(self._node.agents, None)
         self._job = None
         self._node.impair(None)

@@ -15,6 +15,7 @@ from agent.protocol.agent import Agent, Run
 from agent.protocol.channel import Channel
 from agent.protocol.link import Impairment, Peer, Wire
 from agent.protocol.packet import HELLO, LINK_TAG, MAC_BYTES, MAX_DATAGRAM, Packet
+from agent.readings import NO_READINGS
 
 _INNER_PER_TURN = 200  # datagrams between our own areas, before the socket gets a turn
 
@@ -42,7 +43,7 @@ class Node:
             ends = [(port.bus, port.neighbour) for port in area.ports]
             channels = [Channel(outside.get(end) or Peer(*end, None), self.wire) for end in ends]
             self._inner.update(channel for channel in channels if channel.peer.address is None)
-            self.agents.append(Agent(area, channels, self.wire, machine, self.on_run_end))
+            self.agents.append(Agent(area, channels, self.wire, machine, self.on_run_open, self.on_run_end))
             self.listen(self.agents[-1], channels)
 
     def listen(self, listener: Listener, channels: Sequence[Channel]) -> None:
@@ -94,6 +95,10 @@ class Node:
         for channel, listener, _ in self.channels.values():
             if isinstance(listener, Agent):
                 channel.impairment = impairment or channel.peer.impairment
+
+    def on_run_open(self, agent: Agent, run: Run, now: float) -> None:
+        """A subclass may fetch readings first."""
+        agent.begin(run, NO_READINGS, now)
 
     def on_run_end(self, agent: Agent, run: Run, now: float) -> None:
         """For subclasses: one of our agents has the outcome of a run."""

@@ -1,7 +1,8 @@
 """A daemon's node: its agents, its latest results, the answers to `status`, and runs on a period."""
 
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import partial
 from math import inf
 from typing import Any
 
@@ -12,6 +13,7 @@ from agent.config import AgentConfig
 from agent.method import explain
 from agent.protocol.agent import RESTART, Agent, Run
 from agent.protocol.channel import Channel
+from agent.protocol.chores import Chore, Missed, Read, Write
 from agent.protocol.desk import Desk
 from agent.protocol.node import Node
 from agent.protocol.packet import CONTROL, MAX_PAYLOAD, REQUEST, Packet
@@ -28,7 +30,9 @@ class Station(Node):
         super().__init__(config.areas(), config.line_peers(), random)
         self.setpoints: dict[str, tuple[float, float]] = {}  # kW and kvar of the latest converged run, by generator
         self.ended: deque[tuple[Agent, Run]] = deque(maxlen=256)  # for the daemon to take
+        self.chores: deque[Chore] = deque(maxlen=1024)  # likewise; there are none without devices
         self.runs = 0
+        self._has_devices = bool(config.devices)
         self._usage = usage
         self._schedule = config.schedule
         self._next_run_at = -inf if config.schedule else inf
@@ -36,7 +40,7 @@ class Station(Node):
         self._last_at = 0.0
         self._status = Channel(config.status_peer(), self.wire, beacons=False)
         self.listen(_StatusListener(self._answer_status), [self._status])
-        self._desk = Desk(self, Channel(config.host_peer(), self.wire), usage) if config.host else None
+        self._desk = Desk(self, Channel(config.host_peer(), self.wire), usage, self._settle) if config.host else None
 
     def datagrams(self, now: float) -> list[tuple[Channel, bytes]]:
         leaving = super().datagrams(now)
@@ -54,6 +58,16 @@ class Station(Node):
                         agent.start(self._schedule.settings, now)
         self.wire.wake(self._next_run_at)
 
+    def on_run_open(self, agent: Agent, run: Run, now: float) -> None:
+        def refuse(why: str, now: float) -> None:
+            if run is agent.run:
+                agent.stop("not_converged", f"bus {agent.name} has no usable reading: {why}", now)
+
+        if self._has_devices:
+            self.chores.append(Read(agent.area, partial(agent.begin, run), refuse))
+        else:
+            super().on_run_open(agent, run, now)
+
     def on_run_end(self, agent: Agent, run: Run, now: float) -> None:
         outcome = run.outcome
         if outcome is None or outcome.status == RESTART:
@@ -68,10 +82,21 @@ class Station(Node):
             "message": explain([outcome]).encode()[:240].decode(errors="ignore"),
         }
         if outcome.status == "converged":
-            powers = zip(outcome.p_kw, outcome.q_kvar, strict=False)
-            self.setpoints.update(zip((unit.id for unit in agent.area.generators), powers, strict=False))
-        if self._desk is not None:
+            self.setpoints.update(_setpoints(agent))
+        if not run.settings.job:
+            self._settle([agent], (lambda problems, now: None) if outcome.status == "converged" else None)
+        elif self._desk is not None:
             self._desk.report(agent, run, now)
+
+    def _settle(self, agents: Sequence[Agent], confirmed: Callable[[list[str], float], None] | None) -> None:
+        """Have these agents' latest answers written, or count a period as failed."""
+        if self._has_devices and confirmed is not None:
+            self.chores.append(
+                Write({k: power for agent in agents for k, power in _setpoints(agent).items()}, confirmed)
+            )
+        elif self._has_devices:
+            names = tuple(unit.id for agent in agents for unit in agent.area.generators)
+            self.chores.append(Missed(names, "no run was converged and confirmed"))
 
     def _answer_status(self, request: Packet, now: float) -> None:
         status: dict[str, Any] = {
@@ -95,6 +120,14 @@ class Station(Node):
             while entries and len(msgpack.packb(status | lists)) > MAX_PAYLOAD:
                 entries.pop()
         self._status.send(CONTROL, 0, 0, 0, 0, 0, request.counter, msgpack.packb(status | lists))
+
+
+def _setpoints(agent: Agent) -> dict[str, tuple[float, float]]:
+    outcome = agent.run.outcome if agent.run else None
+    if outcome is None or outcome.status != "converged":
+        return {}
+    powers = zip(outcome.p_kw, outcome.q_kvar, strict=False)
+    return dict(zip((unit.id for unit in agent.area.generators), powers, strict=False))
 
 
 class _StatusListener:

@@ -15,6 +15,7 @@ from agent.protocol.exchange import Exchange
 from agent.protocol.link import Impairment
 from agent.protocol.node import Node
 from agent.protocol.packet import CONTROL, Packet, unpack_map
+from agent.readings import NO_READINGS, Readings
 from agent.settings import Settings
 from sim_host.testbed.placement import Plan
 
@@ -34,7 +35,6 @@ class Coordinator(Node):
     def __init__(
         self,
         plan: Plan,
-        settings: Settings,
         random: Callable[[int], int],
         machine: Machine = INTERPRETER,
         impairment: Impairment | None = None,
@@ -48,27 +48,63 @@ class Coordinator(Node):
         self.reports: dict[str, dict[str, Any]] = {}  # by area
         self.failure: Outcome | None = None
         self.began: float | None = None  # when all the daemons were ready
-        self.ended: float | None = None
+        self.ended: float | None = 0.0  # None while a job is being solved
+        self.closed = True  # the daemons have been told that the job is over
+        self.device_problems: list[str] = []
         self.restarts = 0
-        self._settings = settings
-        self._order = {"timeout": float(settings.timeout), "copy": copying, "impair": impairment}
+        self._settings = Settings()
+        self._readings = NO_READINGS
+        self._order = {"copy": copying, "impair": impairment}
+        self._writing: set[int] = set()  # the daemons that have yet to say that they have written their set-points
         self._started = False
         self._area_across = {port.bus: area.name for area in plan.areas for port in area.ports}
         self.impair(impairment)
         self.listen(_Listener(self), self.controls)
+
+    def order(self, settings: Settings, readings: Readings, now: float) -> None:
+        """Begin a job. `readings` are for our own areas."""
+        self._settings, self._readings = settings, readings
+        self.failure = self.began = self.ended = None
+        self.closed, self.restarts, self.device_problems = False, 0, []
+        self._new_job(now)
+
+    def all_readings(self) -> Readings:
+        """What the agents solved for, ours and the daemons'."""
+        taken = [report["readings"] for report in self.reports.values() if "readings" in report]
+        return Readings(*({key: value for each in taken for key, value in each[part].items()} for part in (0, 1)))
 
     def outcomes(self) -> list[Outcome]:
         """In the order of `plan.areas`."""
         return [self.failure or Outcome(**self.reports[area.name]["outcome"]) for area in self.plan.areas]
 
     def finish(self, now: float, failure: Outcome | None = None) -> None:
-        """End the job, and any run of it that is still going."""
+        """End any run of the job that is still going."""
         if self.ended is None:
             self.ended, self.failure = now, failure
             for agent in self.agents:
                 agent.stop("not_converged", "the host ended the run", now)
+            if not any(daemon.devices for daemon in self.plan.daemons):
+                self.close(now, confirm=False)
+
+    def close(self, now: float, confirm: bool) -> None:
+        """End the job. With `confirm`, daemons that have devices first write their set-points."""
+        if self.closed:
+            return
+        self._writing = {port for port, daemon in enumerate(self.plan.daemons) if confirm and daemon.devices}
+        runs = msgpack.packb({"confirm": sorted({report["run"] for report in self.reports.values()})})
+        for port in self._writing:
+            self.exchanges[port].send(0, runs, now)
+        if not self._writing:
+            self.closed = True
             for exchange in self.exchanges:
                 exchange.stop(b"")
+
+    def on_run_open(self, agent: Agent, run: Run, now: float) -> None:
+        (loads, available), area = self._readings, agent.area
+        own_loads = {bus.id: loads[bus.id] for bus in area.buses if bus.id in loads} if loads else {}
+        agent.begin(
+            run, Readings(own_loads, {u.id: available[u.id] for u in area.generators if u.id in available}), now
+        )
 
     def on_run_end(self, agent: Agent, run: Run, now: float) -> None:
         if run.settings.job == self._settings.job and run.outcome is not None and run.outcome.status != RESTART:
@@ -78,7 +114,8 @@ class Coordinator(Node):
         self._settings = replace(self._settings, job=self.wire.random(32) | 1)
         self._started = False
         self.reports.clear()
-        order, timeout = msgpack.packb(self._order), self._settings.timeout
+        timeout = float(self._settings.timeout)
+        order = msgpack.packb(self._order | {"timeout": timeout})
         self.exchanges = [
             Exchange(channel, self._settings.job, CONTROL, deque(), unpack_map, now, timeout=timeout, opening=order)
             for channel in self.controls
@@ -99,7 +136,7 @@ class Coordinator(Node):
                 agent.start(self._settings, now)
 
     def _on_control(self, port: int, packet: Packet, size: int, now: float) -> None:
-        if self.ended is not None or not self.exchanges or packet.run != self._settings.job:
+        if self.closed or packet.run != self._settings.job:
             return
         exchange = self.exchanges[port]
         exchange.on_packet(packet, size, now)
@@ -108,14 +145,16 @@ class Coordinator(Node):
             if "copies" in message:
                 self.copies[port].datagrams += map(tuple, message["copies"])
                 self.copies[port].clock_lag = min(self.copies[port].clock_lag, now - message["now"])
+            elif "written" in message:
+                self._written(port, message["written"], now)
             else:
                 self._file(message, now)
-        if self.ended is None:
+        if not self.closed:
             exchange.wait(now)
             self._start_when_ready(now)
 
     def _on_session(self, port: int, restarted: bool, now: float) -> None:
-        if self.ended is not None or not self.exchanges:
+        if self.ended is not None:
             return
         if not (restarted and self.exchanges[port].heard):
             self.exchanges[port].retry(now, flags=0)
@@ -126,15 +165,22 @@ class Coordinator(Node):
             self._give_up(port, f"at {self.controls[port].peer.address} keeps restarting; read its log", now)
 
     def _on_timer(self, now: float) -> None:
-        if self.ended is not None:
+        if self.closed:
             return
-        if not self._settings.job:
-            self._new_job(now)
         for exchange in self.exchanges:
             exchange.on_timer(now)
         for port, exchange in enumerate(self.exchanges):
-            if exchange.silent:
+            if exchange.silent and self.ended is None:
                 self._give_up(port, exchange.describe_silence(), now)
+            elif exchange.silent:
+                self._written(port, ["it fell silent, so its set-points may not have been written"], now)
+
+    def _written(self, port: int, problems: list[str], now: float) -> None:
+        if port in self._writing:
+            self._writing.remove(port)
+            self.device_problems += (f"bus {self.plan.daemons[port].name}: {problem}" for problem in problems)
+            if not self._writing:
+                self.close(now, confirm=False)
 
     def _give_up(self, port: int, why: str, now: float) -> None:
         message = f"bus {self.plan.daemons[port].name} {why}"

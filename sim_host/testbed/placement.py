@@ -8,6 +8,7 @@ from typing import NamedTuple
 from agent.area import Area, Port, Role, split_into_areas
 from agent.config import AgentConfig, Neighbour, Schedule, line_peer
 from agent.config_file import ANYWHERE
+from agent.devices.config import Control, Device
 from agent.protocol.link import KEY_BYTES, Address, Impairment, Peer
 from agent.protocol.packet import HOST
 from agent.udp import is_loopback
@@ -32,6 +33,8 @@ class Testbed:
     secret: bytes | None = field(default=None, repr=False)  # every link's key is derived from it
     impairments: Mapping[frozenset[str], Impairment] = field(default_factory=dict)  # by the buses at a link's ends
     schedule: Schedule | None = None
+    devices: Mapping[str, tuple[Device, ...]] = field(default_factory=dict)  # by the name of their Pi
+    control: Control = Control()  # noqa: RUF009 (immutable)
 
 
 @dataclass(frozen=True)
@@ -84,6 +87,8 @@ def make_plan(testbed: Testbed, partition: Mapping[str, Hashable] | None = None)
                 generators=tuple(unit for area in own for unit in area.generators),
                 neighbours=tuple(map(across, ports)),
                 keys=_keys(testbed.secret, [(pi.buses[0], HOST), *(port[:2] for port in ports)]),
+                devices=testbed.devices.get(pi.buses[0], ()),
+                control=testbed.control if pi.buses[0] in testbed.devices else Control(),
                 schedule=testbed.schedule if any(area.source for area in own) else None,
             )
         )

@@ -1,25 +1,18 @@
 """Carries out one run, in memory or over UDP, and gathers what the agents said."""
 
 import asyncio
-import socket
 import time
 from collections.abc import Callable, Coroutine, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
-from random import SystemRandom
 from typing import Any, TypeVar
 
 from agent.area import Area
 from agent.machine import Machine
 from agent.memory import MemoryTransport
 from agent.method import Method, Outcome, Task
-from agent.protocol.link import Impairment
 from agent.settings import Settings
-from agent.udp import UdpTransport
 from sim_host.testbed.coordinator import Coordinator
-from sim_host.testbed.local import local_daemons
-from sim_host.testbed.placement import Plan
-from sim_host.traffic.recorder import Recorder
 
 Progress = Callable[[str], None]
 Value = TypeVar("Value")
@@ -52,47 +45,6 @@ def run_in_memory(
                 progress(f"{settings.algorithm}: round {rounds}")
     outcomes = transport.outcomes()
     return Answers(areas, outcomes, time.monotonic() - began, messages=transport.messages, values=transport.values)
-
-
-async def run_on_udp(
-    plan: Plan,
-    settings: Settings,
-    sock: socket.socket,
-    machine: Machine,
-    impairment: Impairment | None,
-    recorder: Recorder | None,
-    progress: Progress,
-    daemon_sockets: Sequence[socket.socket] = (),
-) -> Answers:
-    """With `daemon_sockets`, the daemons are started here first."""
-    host = Coordinator(plan, settings, SystemRandom().getrandbits, machine, impairment, copying=recorder is not None)
-    ended: asyncio.Future[None] = asyncio.get_running_loop().create_future()
-
-    def notice_end() -> None:
-        if host.ended is not None and not ended.done():
-            ended.set_result(None)
-
-    transport = UdpTransport(host, sock, notice_end, recorder.tap if recorder else None)
-    progress(f"waiting for {len(plan.daemons)} daemons")
-    async with local_daemons(plan.daemons if daemon_sockets else (), daemon_sockets) as watches:
-        serving = asyncio.create_task(transport.serve())
-        try:
-            while host.ended is None:
-                events: list[asyncio.Future[Any]] = [ended, serving, *watches]
-                done, _ = await asyncio.wait(events, timeout=PROGRESS_PERIOD, return_when=asyncio.FIRST_COMPLETED)
-                for event in done - {ended}:
-                    host.finish(time.monotonic(), Outcome("unreachable", message=event.result()))
-                if recorder is not None:
-                    recorder.collect(host, transport.resolved)
-                progress(_describe(host, settings))
-        finally:
-            host.finish(time.monotonic(), Outcome("not_converged", message="interrupted"))
-            transport.flush()
-            serving.cancel()
-            await asyncio.gather(serving, return_exceptions=True)
-    if recorder is not None:
-        recorder.collect(host, transport.resolved)
-    return answers_of(host)
 
 
 def answers_of(host: Coordinator) -> Answers:
@@ -147,11 +99,3 @@ def run_blocking(coroutine: Coroutine[Any, Any, Value]) -> Value:
         finally:
             loop.close()
     return asyncio.run(coroutine)
-
-
-def _describe(host: Coordinator, settings: Settings) -> str:
-    waiting = [exchange.channel.peer.remote for exchange in host.exchanges if not exchange.heard]
-    if waiting:
-        return f"waiting for bus {', '.join(waiting[:10])}"
-    rounds = [agent.run.task.links.round for agent in host.agents if agent.run and agent.run.task]
-    return f"{settings.algorithm}: " + (f"round {max(rounds)}" if rounds else "running")

@@ -14,6 +14,7 @@ from math import inf
 from agent.protocol.link import Address
 from agent.protocol.node import Node
 from agent.protocol.station import Station
+from agent.readings import NO_READINGS
 from agent.settings import Settings
 from sim_host.testbed.coordinator import Coordinator
 from sim_host.testbed.placement import Plan
@@ -74,8 +75,10 @@ class Simulator:
         """Start a host, and run until it has ended or for `patience` virtual seconds after the faults have."""
         address = self.plan.testbed.host
         assert address is not None
-        host = Coordinator(self.plan, settings, self._dice.getrandbits)
+        host = Coordinator(self.plan, self._dice.getrandbits)
         self._attach(address, host)
+        host.order(settings, NO_READINGS, self.now + self._clocks[address])
+        self._flush(address, host)
         self.run(max(self.now, self.faults.until) + patience, lambda: host.ended is not None)
         del self.nodes[address]
         return host

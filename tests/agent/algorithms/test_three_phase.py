@@ -103,9 +103,9 @@ def test_limits_that_cannot_be_met_name_the_phase():
 
 
 def test_an_ampacity_binds_only_when_asked_for():
-    free, held = (solve(with_pv(load_feeder(MIXED, ampacities=a), 1.0, 6.0), objective="der") for a in (False, True))
+    free, held = (solve(with_pv(load_feeder(MIXED, ampacities=a), 1.0, 8.0), objective="der") for a in (False, True))
     assert held.value < 0.95 * free.value
-    dss = replay(setpoints_dss(with_pv(load_feeder(MIXED), 1.0, 6.0), held))
+    dss = replay(setpoints_dss(with_pv(load_feeder(MIXED), 1.0, 8.0), held))
     dss.Circuit.SetActiveElement("line.trunk")
     assert max(dss.CktElement.CurrentsMagAng()[6::2]) == pytest.approx(200, rel=1e-3)
 

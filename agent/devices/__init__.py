@@ -1,0 +1,1 @@
+"""Meters, simulators and inverters on Modbus TCP: what a daemon reads before a run, and writes after it."""
