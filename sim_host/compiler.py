@@ -18,7 +18,7 @@ import agent.algorithms
 from agent.area import Area
 from agent.grid import Bus, Generator, Line
 from agent.machine import INTERPRETER, KERNELS, Fields, Function, Machine, Row, prefetch
-from agent.method import Method
+from agent.method import Method, Task
 from agent.settings import Settings
 from sim_host.testbed.runs import Answers, Progress, run_in_memory
 
@@ -100,7 +100,11 @@ def choose_machine(
         return INTERPRETER
     if name not in COMPILER.warm:
         progress(f"{name}: " + ("loading compiled code" if marker.exists() else "compiling, this once"))
-        run_in_memory([_REHEARSAL], method, Settings(name, method.objectives[0]), COMPILER, lambda _: None)
+        memory: dict[str, Any] = {}
+        for _ in range(2):  # the second starts warm
+            task = Task(method, _REHEARSAL, Settings(name, method.objectives[0], warm=settings.warm), COMPILER, memory)
+            while task.outcome is None:
+                task.resume()
         COMPILER.warm.add(name)
         with contextlib.suppress(OSError):
             marker.touch()

@@ -2,11 +2,12 @@
 
 from math import hypot, sqrt
 
-from agent.algorithms.newton import balanced
-from agent.algorithms.newton.bounds import POINT, UNIT_BOUNDS, Bound, Goal, Move, NewtonUnit
+from agent.algorithms.newton import balanced, warm
+from agent.algorithms.newton.bounds import HARD, POINT, UNIT_BOUNDS, Bound, Goal, Move, NewtonUnit, rewarm
 from agent.algorithms.newton.diagnosis import line_excess, source_excess, voltage_excess, worst_of_each_kind
+from agent.algorithms.newton.interior import count_pairs
 from agent.algorithms.newton.steering import Order
-from agent.algorithms.sweeps import Sweeps
+from agent.algorithms.sweeps import COST, Sweeps
 from agent.area import Area
 from agent.method import Finding, Links, Outcome
 
@@ -30,6 +31,30 @@ class BalancedModel:
 
     def centre(self, price: float, mu: float, mode: int) -> None:
         self._prepare(balanced.centre)(*self._tables, price, mu, mode)
+
+    def remember(self) -> None:
+        self.sweeps.links.memory["newton"] = (self._likeness(), self._tables, self.sweeps.scale)
+
+    async def resume(self, mu: float) -> bool:
+        sweeps, prepare = self.sweeps, self._prepare
+        likeness, old, scale = sweeps.links.memory.pop("newton", (None, (), sweeps.scale))
+        (forgotten,) = await sweeps.links.agree([float(likeness != self._likeness())])
+        if forgotten:
+            return False
+        power = scale.mva / sweeps.scale.mva
+        prepare(warm.take_point)(sweeps.rows, sweeps.units, old[0], old[1], power)
+        await count_pairs(self, 0.0, mu, HARD)
+        prepare(rewarm)(self._tables[2], old[2], mu)
+        prepare(rewarm)(self._tables[3], old[3], mu)
+        await sweeps.from_parent(warm.COPIES)
+        prepare(warm.take_prices)(
+            sweeps.rows, old[0], scale.tariff / sweeps.scale.tariff if sweeps.objective == COST else 1.0, power
+        )
+        sweeps.send_down(warm.COPIES)
+        return True
+
+    def _likeness(self) -> tuple[object, ...]:
+        return self.sweeps.objective, self.sweeps.machine, len(self.sweeps.rows), len(self.sweeps.units)
 
     async def eliminate(self, move: Move, goal: Goal) -> None:
         await self.sweeps.from_children(balanced.BID + POINT)

@@ -27,7 +27,7 @@ class Bound:
     s: float = 0.0
     y: float = 0.0  # 0 where there is no such bound
     t: float = 0.0  # 0 unless it is elastic
-    ds: float = 0.0  # between `condense` and `step`: g
+    ds: float = 0.0  # until `step`: g
     dy: float = 0.0
     dt: float = 0.0
 
@@ -75,6 +75,7 @@ def begin(bound: Bound, g: float, room: float, mu: float, mode: int) -> float:
     bound.s = bound.y = bound.t = bound.ds = bound.dy = bound.dt = 0.0
     if g == -inf or mode == LIFTED:
         return 0.0
+    bound.ds = g
     if mode == SOFT:
         half = mu / CAP
         root = sqrt(0.25 * g * g + half * half) + 0.5 * abs(g)
@@ -84,6 +85,16 @@ def begin(bound: Bound, g: float, room: float, mu: float, mode: int) -> float:
         bound.s = max(-g, room)
     bound.y = mu / bound.s
     return 2.0 if mode == SOFT else 1.0
+
+
+@kernel
+def rewarm(bounds: Sequence[Bound], before: Sequence[Bound], mu: float) -> None:
+    """After `begin`: a bound that was pressed in the last answer starts pressed, and as close as that allows."""
+    for k in range(len(bounds)):
+        bound = bounds[k]
+        if 0.0 < bound.y < before[k].y:
+            bound.y = before[k].y
+            bound.s = max(-bound.ds, mu / bound.y)
 
 
 @kernel

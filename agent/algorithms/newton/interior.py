@@ -10,6 +10,7 @@ from agent.method import Finding, Outcome
 from agent.settings import Settings
 
 MAX_ITERATIONS = 500
+WARM_MU = 1e-4  # of a flat start's barrier
 
 
 class Model(Protocol):
@@ -24,6 +25,12 @@ class Model(Protocol):
 
     def centre(self, price: float, mu: float, mode: int) -> None:
         """Take fresh multipliers, and sum `pairs` over the area."""
+
+    def remember(self) -> None:
+        """Keep this answer for the next run."""
+
+    async def resume(self, mu: float) -> bool:
+        """Start from the last answer, as `flatten` and `count_pairs` would, if every agent still has it."""
 
     async def eliminate(self, move: Move, goal: Goal) -> None:
         """Make the move, then pass the bids up together with the `POINT` tallies."""
@@ -41,19 +48,24 @@ async def optimise(model: Model, settings: Settings) -> Outcome:
     await sweeps.survey()
     least_value = 1e-6 if sweeps.objective in (LOSS, VOLTAGE) else 1e-3
     steering = Steering(settings.tolerance or model.tolerance, least_value, model.has_corners)
-    order, share = Order.OPTIMISE, 1.0
+    order, share, warm = Order.OPTIMISE, 1.0, settings.warm
     while order < Order.SOLVED:
         share *= 0.5 if order == Order.LIGHTEN else 1.0
         goal, mode, price, mu = _aim(order, sweeps, share)
-        if order != Order.RELAX:
-            await model.flatten(share)
-        await sweeps.from_children(("pairs",))
-        model.centre(price, mu, mode)
-        sweeps.send_up(("pairs",))
-        steering.restart(*sweeps.top(("pairs",)))
+        warm = warm and await model.resume(WARM_MU * mu)
+        if warm:
+            mu *= WARM_MU
+        else:
+            if order != Order.RELAX:
+                await model.flatten(share)
+            await count_pairs(model, price, mu, mode)
+        steering.restart(sweeps.top(("pairs",))[0], warm)
         order = await _iterate(model, steering, goal, mu, settings.max_iterations or MAX_ITERATIONS)
+        warm = False
 
     if order == Order.SOLVED:
+        if settings.warm:
+            model.remember()
         return model.outcome("converged")
     if order == Order.STALLED:
         return model.outcome("not_converged", f"newton did not settle in {links.round} iterations")
@@ -62,6 +74,13 @@ async def optimise(model: Model, settings: Settings) -> Outcome:
     outcome = model.outcome("infeasible")
     outcome.findings = model.excesses()
     return outcome
+
+
+async def count_pairs(model: Model, price: float, mu: float, mode: int) -> None:
+    """Centre every bound, and let the source know how many there are."""
+    await model.sweeps.from_children(("pairs",))
+    model.centre(price, mu, mode)
+    model.sweeps.send_up(("pairs",))
 
 
 def _aim(order: Order, sweeps: Sweeps[Any, Any], share: float) -> tuple[Goal, int, float, float]:

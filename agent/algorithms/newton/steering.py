@@ -58,9 +58,10 @@ class Steering:
         self._has_corners = has_corners
         self._wary = False
         self._lightenings = 0
-        self.restart(1.0)
+        self.restart(1.0, False)
 
-    def restart(self, pairs: float) -> None:
+    def restart(self, pairs: float, warm: bool) -> None:
+        self._warm = warm
         self._pairs = max(pairs, 1.0)
         self._steps = self._short_steps = self._idle_steps = 0
         self._best = inf
@@ -89,6 +90,8 @@ class Steering:
         self._idle_steps = self._idle_steps + 1 if settled and self.residual() <= 100 * self._tolerance else 0
         if sound and (self.residual() <= self._tolerance or self._idle_steps >= 3):
             return Order.SOLVED
+        if self._warm:  # the last answer may be a poor guide to this one; if so, start flat
+            return Order.STEP if sound and self._short_steps < 3 and self._steps < 25 else Order.OPTIMISE
         if self._wary:
             return Order.STEP if sound else Order.STALLED
         stuck = point.primal > 1e-7 and (point.strain > MOST_STRAIN or self._short_steps >= 8 or self._steps >= 150)

@@ -54,6 +54,12 @@ class ThreePhaseModel:
             block.centre(price, mu, mode)
             block.tally.pairs += sum(self.sweeps.rows[child].pairs for child, _ in self._below[row])
 
+    def remember(self) -> None:
+        """This model always starts flat."""
+
+    async def resume(self, mu: float) -> bool:
+        return False
+
     async def eliminate(self, move: Move, goal: Goal) -> None:
         links, sweeps = self._links, self.sweeps
         bids: dict[int, Reals] = {}

@@ -2,15 +2,24 @@
 
 import math
 import random
+from collections import defaultdict
 from dataclasses import replace
 
 import pytest
 
+from agent.algorithms.newton import NEWTON
 from agent.grid import OBJECTIVES, Bus, Generator, Line
+from agent.memory import MemoryTransport
+from agent.method import Task
+from agent.readings import Readings, as_read
+from agent.settings import Settings
 from sim_host import Feeder, load_feeder, solve
 from sim_host.central import solve_central
 from sim_host.feeders.overrides import with_overrides
 from sim_host.feeders.synthetic import study_feeder, with_pv
+from sim_host.result import solve_result
+from sim_host.testbed.placement import cut_feeder
+from sim_host.testbed.runs import Answers
 from tests.support import SOURCE, column, random_feeder, with_generators
 
 
@@ -171,3 +180,26 @@ def test_hosting_capacity():
     assert result.value == pytest.approx(solve_central(near(feeder, result), "der").value, rel=1e-6)
     assert result.value == pytest.approx(best.value, rel=1e-4)  # a neighbouring local optimum
     assert max(column(result)) == pytest.approx(1.05, abs=1e-7)
+
+
+def test_a_warm_start_is_shorter_wherever_the_buses_run_and_survives_a_lost_memory():
+    feeder = with_overrides(with_pv(load_feeder("case69"), 0.4, 3), 1.04, (0.93, 1.05))
+
+    def day(labels, warm, forget_at=None):
+        memories, results = defaultdict(dict), []
+        for step, sun in enumerate([0.0, 0.1, 0.6, 0.63, 0.66, 0.69]):
+            loads = {bus.id: (bus.p_kw * (0.6 - step / 50), bus.q_kvar / 2) for bus in feeder.buses}
+            now = as_read(feeder, Readings(loads, {u.id: sun * u.p_max_kw for u in feeder.generators if u.solar}))
+            settings, areas = Settings(curtail=True, warm=warm), cut_feeder(now, labels)
+            if step == forget_at:
+                memories[areas[-1].name].clear()
+            transport = MemoryTransport([Task(NEWTON, area, settings, memory=memories[area.name]) for area in areas])
+            list(transport.run())
+            results.append(solve_result(now, settings, Answers(areas, transport.outcomes(), 0.0)))
+            assert results[-1].value == pytest.approx(solve_central(now.as_run(settings), "cost").value, rel=1e-6)
+        return [result.iterations for result in results], results[-1].buses
+
+    cold, warm = day({}, False), day({}, True)
+    assert sum(warm[0][-3:]) < 0.7 * sum(cold[0][-3:])
+    assert day({"9": "a", "61": "b"}, True) == warm
+    assert day({"9": "a", "61": "b"}, True, forget_at=4)[0][4] == cold[0][4]

@@ -103,7 +103,11 @@ def test_limits_that_cannot_be_met_name_the_phase():
 
 
 def test_an_ampacity_binds_only_when_asked_for():
-    free, held = (solve(with_pv(load_feeder(MIXED, ampacities=a), 1.0, 8.0), objective="der") for a in (False, True))
+    limits = (0.95, 1.045)  # short of the jump in the farm's load law, where there are two power flows
+    free, held = (
+        solve(with_pv(load_feeder(MIXED, ampacities=a), 1.0, 8.0), objective="der", voltage_limits=limits)
+        for a in (False, True)
+    )
     assert held.value < 0.95 * free.value
     dss = replay(setpoints_dss(with_pv(load_feeder(MIXED), 1.0, 8.0), held))
     dss.Circuit.SetActiveElement("line.trunk")
