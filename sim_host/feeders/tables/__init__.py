@@ -1,5 +1,6 @@
 """A feeder as a folder of CSV files or as one workbook, described in docs/tables.md."""
 
+import logging
 import re
 from collections.abc import Callable, Iterable
 from pathlib import Path
@@ -75,6 +76,9 @@ def _tables(
             problems.append(f"{path}: there is no {what.format(kind)}. Add it, with the columns {', '.join(keys)}.")
     if problems:
         raise InputError(*problems)
+    if others:  # such as loads.csv, whose rows a user may expect to count
+        skipped = ", ".join(repr(name) for name, _ in others[:8])
+        logging.warning("%s: %s not read; a feeder's tables are %s.", path, skipped, ", ".join(_TABLES))
     return tables
 
 
