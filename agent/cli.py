@@ -12,6 +12,7 @@ from agent.algorithms import find_method
 from agent.command import new_app, run_app
 from agent.config_file import load_config
 from agent.daemon import serve
+from agent.devices.config import require_pymodbus
 from agent.udp import open_socket
 
 app = new_app("One Pi's share of a distributed optimal power flow.")
@@ -31,6 +32,8 @@ def run(
 ) -> None:
     """Serve this Pi's buses until SIGTERM."""
     settings = load_config(config, keys)
+    if settings.devices:
+        require_pymodbus()
     sock = open_socket(settings.listen) if socket_fd is None else socket.socket(fileno=socket_fd)
     logging.basicConfig(level=logging.INFO, format="%(message)s")
     asyncio.run(serve(settings, sock, lifeline_fd))
@@ -42,9 +45,14 @@ def check(config: Config, keys: Keys = None) -> None:
     settings = load_config(config, keys)
     if settings.schedule:
         find_method(settings.schedule.settings.algorithm)
+    if settings.devices:
+        require_pymodbus()
     print(f"{config}: good. Listens on {settings.listen} for bus {', '.join(bus.id for bus in settings.buses)}.")
     for port, address, impairment in settings.neighbours:
         print(f"  {port.role} {port.neighbour} at {address}{' (impaired on purpose)' if any(impairment[:3]) else ''}")
+    for device in settings.devices:
+        written = settings.control.write and device.takes_setpoints
+        print(f"  {device.label}: {f'is given the set-points of {device.generator}' if written else 'never written'}")
     if not settings.keys:
         print("warning: authentication is off, so anyone on the network can steer this daemon")
     if settings.schedule and not any(unit.source for unit in settings.generators):

@@ -9,6 +9,8 @@ from typing import Any
 
 from agent.area import Port, Role
 from agent.config import AgentConfig, Neighbour, Schedule
+from agent.devices.config import Control, Device
+from agent.devices.schema import device_problems, devices_document, read_control, read_device
 from agent.document import Document, Section, dump
 from agent.errors import InputError
 from agent.grid import OBJECTIVES
@@ -31,6 +33,8 @@ def load_config(path: Path, keys_path: Path | None = None) -> AgentConfig:
     document = Document.load(path, kind="daemon config", formats=(FORMAT,))
     root = document.root
     buses, lines, generators = read_grid(root)
+    schedule = read_schedule(root)
+    control = read_control(root, schedule)
     config = AgentConfig(
         name=root.text("name", buses[0].id if buses else ""),
         listen=read_address(root, "listen", wildcard=True),
@@ -39,12 +43,16 @@ def load_config(path: Path, keys_path: Path | None = None) -> AgentConfig:
         lines=lines,
         generators=generators,
         neighbours=tuple(_read_neighbour(row) for row in root.sections("neighbours")),
-        schedule=read_schedule(root),
+        schedule=schedule,
+        devices=read_devices(root, control),
+        control=control,
     )
     authenticated = root.flag("authentication", True)
     named_keys = path.parent / root.text("keys", KEYS_FILE)
     document.finish()
     if problems := row_problems(buses, lines, generators) or _wiring_problems(config):
+        raise InputError(*(f"{path}: {problem}" for problem in problems))
+    if problems := device_problems(config.devices, control, buses, generators):
         raise InputError(*(f"{path}: {problem}" for problem in problems))
     return replace(config, keys=_load_keys(keys_path or named_keys, config)) if authenticated else config
 
@@ -66,6 +74,7 @@ def config_text(config: AgentConfig) -> str:
             | {name: value for name, value in impairment._asdict().items() if value}
             for port, address, impairment in config.neighbours
         ]
+    document |= devices_document(config.devices, config.control)
     return dump(document | grid_document(config.buses, config.lines, config.generators))
 
 
@@ -83,6 +92,10 @@ def read_address(section: Section, key: str, wildcard: bool = False) -> Address:
         examples = '192.168.1.20:5000, pi3.local:5000 or "[fd00::20]:5000"'
         section.problem(f"{text[:80]!r} is not an address with a port. Write it like {examples}.", key)
     return Address("", 0)
+
+
+def read_devices(section: Section, control: Control) -> tuple[Device, ...]:
+    return tuple(read_device(row, read_address(row, "address"), control) for row in section.sections("devices"))
 
 
 def read_impairment(section: Section) -> Impairment:

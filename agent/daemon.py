@@ -14,6 +14,7 @@ from time import monotonic, process_time
 
 from agent import __version__
 from agent.config import AgentConfig
+from agent.devices.keeper import Keeper
 from agent.method import explain
 from agent.protocol.station import Station
 from agent.udp import UdpTransport
@@ -25,7 +26,9 @@ async def serve(config: AgentConfig, sock: socket.socket, lifeline: int | None =
     """Run until SIGTERM or SIGINT, or until the pipe `lifeline` closes because its owner is gone."""
     station = Station(config, SystemRandom().getrandbits, usage)
 
-    def log_runs() -> None:
+    def after_input() -> None:
+        while station.chores:
+            keeper.take(station.chores.popleft())
         while station.ended:
             agent, run = station.ended.popleft()
             if (outcome := run.outcome) is not None:
@@ -34,7 +37,9 @@ async def serve(config: AgentConfig, sock: socket.socket, lifeline: int | None =
                 log.info("bus %s: run %08x of %r: %s", agent.name, run.id, run.settings.algorithm[:40], done)
 
     loop = asyncio.get_running_loop()
-    serving = asyncio.create_task(UdpTransport(station, sock, log_runs).serve())
+    transport = UdpTransport(station, sock, after_input)
+    keeper = Keeper(config, transport.flush)
+    serving = asyncio.create_task(transport.serve())
     for number in (signal.SIGTERM, signal.SIGINT):
         loop.add_signal_handler(number, serving.cancel)
     if lifeline is not None:
@@ -44,11 +49,14 @@ async def serve(config: AgentConfig, sock: socket.socket, lifeline: int | None =
     _notify(b"READY=1")  # without waiting for neighbours, which may start in any order
     try:
         with contextlib.suppress(asyncio.CancelledError):
-            await asyncio.shield(serving)
+            done, _ = await asyncio.wait([serving, keeper.failure], return_when=asyncio.FIRST_COMPLETED)
+            done.pop().result()
     finally:
+        serving.cancel()
         watchdog.cancel()
         if lifeline is not None:
             loop.remove_reader(lifeline)
+        await keeper.close()
     _notify(b"STOPPING=1")
     log.info("stopped")
 

@@ -1,11 +1,16 @@
 """How a daemon's devices are described. docs/devices.md is the reference."""
 
+from importlib.util import find_spec
+from math import ceil
 from typing import NamedTuple
 
+from agent.errors import InputError
 from agent.protocol.link import Address
 
-READ = ("load_kw", "load_kvar", "available_kw")
+READ = ("load_kw", "load_kvar", "available_kw", "heartbeat")
 WRITTEN = ("p_kw", "q_kvar", "revert_s")
+REQUIREMENT = "pymodbus~=3.16.3"
+PATIENCE = 3  # times `timeout_s`, for all that one reading or one set-point takes
 
 
 class Register(NamedTuple):
@@ -16,6 +21,8 @@ class Register(NamedTuple):
     word_order: str = "big"  # the high word first
     scale: float = 1.0  # the quantity is sign * scale * the register's value
     sign: int = 1
+    minimum: float | None = None  # of a plausible reading; by default, from the bus's load or the unit's rating
+    maximum: float | None = None
 
 
 class Device(NamedTuple):
@@ -27,6 +34,26 @@ class Device(NamedTuple):
     registers: tuple[Register, ...] = ()
     fallback_kw: float = 0.0
     fallback_kvar: float = 0.0
+    read_available: bool = False  # SunSpec: take the available power from model 122
+    q_sign: int = 1  # SunSpec: -1 for an inverter whose positive vars are absorbed
+
+    @property
+    def quantities(self) -> list[str]:
+        if self.driver == "sunspec":
+            return ["p_kw", "q_kvar", *(["available_kw"] if self.read_available else [])]
+        return [register.quantity for register in self.registers]
+
+    @property
+    def takes_setpoints(self) -> bool:
+        return "p_kw" in self.quantities or "q_kvar" in self.quantities
+
+    @property
+    def label(self) -> str:
+        return f"{self.driver} device {self.address} unit {self.unit}"
+
+    def subject(self, quantity: str) -> str:
+        """The bus or generator that a quantity belongs to."""
+        return self.bus if quantity.startswith("load_") else self.generator
 
 
 class Control(NamedTuple):
@@ -34,3 +61,21 @@ class Control(NamedTuple):
     period_s: float = 60.0  # how often a set-point is expected
     failed_periods: int = 3  # without one, before the fallback is written
     timeout_s: float = 1.0  # for a device's answer
+    max_age_s: float | None = None  # how long the last good reading serves; by default a period and a half
+
+    @property
+    def revert_s(self) -> int:
+        """A period longer than the daemon itself waits, so that a device reverts only if the daemon is gone."""
+        return ceil(round((self.failed_periods + 1) * self.period_s, 9))
+
+    @property
+    def reading_life_s(self) -> float:
+        return 1.5 * self.period_s if self.max_age_s is None else self.max_age_s
+
+
+def require_pymodbus() -> None:
+    if find_spec("pymodbus") is None:
+        raise InputError(
+            "this config has devices, which need the 'modbus' extra. "
+            f"Install it with `pip install 'edge-opf[modbus]'`, or on a Pi `pip install '{REQUIREMENT}'`."
+        )

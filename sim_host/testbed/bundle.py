@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import sim_host
 from agent.config_file import KEYS_FILE, config_text, keys_text
+from agent.devices.config import REQUIREMENT
 from agent.errors import InputError
 from agent.files import write_atomically
 from sim_host.outputs import make_folder
@@ -48,7 +49,7 @@ def make_bundles(plan: Plan, beside: Path, wheels: Path | None = None) -> list[B
         files = common | {"agent.yaml": config_text(config).encode()}
         if config.keys:
             files[KEYS_FILE] = keys_text(config).encode()
-        requirements = [f"./{WHEEL_NAME}"]
+        requirements = [f"./{WHEEL_NAME}", *([REQUIREMENT] if config.devices else [])]
         for package in pi.packages:
             if is_package_file(package):
                 name = f"packages/{Path(package).name}"

@@ -4,11 +4,13 @@ import re
 import secrets
 from pathlib import Path
 
-from agent.config_file import read_address, read_impairment, read_key, read_schedule
+from agent.config_file import read_address, read_devices, read_impairment, read_key, read_schedule
+from agent.devices.schema import device_problems, read_control, sharing_problems
 from agent.document import Document, Section, dump
 from agent.errors import InputError
 from agent.files import write_atomically
 from agent.protocol.link import KEY_BYTES, Address, Impairment
+from agent.udp import is_loopback
 from sim_host.feeders import Feeder, load_feeder_beside
 from sim_host.testbed.placement import Pi, Testbed
 
@@ -32,6 +34,8 @@ def load_testbed(path: Path, make_secret: bool = False) -> Testbed:
     links = [(row.texts("between"), read_impairment(row)) for row in link_rows]
     authenticated = root.flag("authentication", True)
     schedule = read_schedule(root)
+    control = read_control(root, schedule)
+    attached = [read_devices(row, control) for row in pi_rows]
     if not 0 < len(pis) <= MOST_PIS:
         root.problem(f"a testbed has from 1 to {MOST_PIS} Pis. List them under 'pis', each with 'buses' and 'address'.")
     document.finish()
@@ -43,8 +47,19 @@ def load_testbed(path: Path, make_secret: bool = False) -> Testbed:
         left = next(bus.id for bus in feeder.buses if bus.id not in owner)
         mend = "Give this machine's address as 'host'" if host is None else "A 'schedule' runs with no host. Remove it"
         root.problem(f"bus {left!r} is on no Pi, so the host must run it. {mend}, or put every bus on a Pi.")
+    devices = {pi.buses[0]: own for pi, own in zip(pis, attached, strict=True) if own}
+    for pi, own, row in zip(pis, attached, pi_rows, strict=True):
+        if own:
+            buses = [bus for bus in feeder.buses if bus.id in pi.buses]
+            units = [unit for unit in feeder.generators if unit.bus in pi.buses]
+            for problem in device_problems(own, control, buses, units):
+                row.problem(problem, "devices")
     document.finish()
-    return Testbed(feeder, host, pis, _secret(path, make_secret) if authenticated else None, impairments, schedule)
+    for problem in sharing_problems([d for own in attached for d in own if not is_loopback(d.address.host)]):
+        root.problem(problem, "pis")
+    document.finish()
+    secret = _secret(path, make_secret) if authenticated else None
+    return Testbed(feeder, host, pis, secret, impairments, schedule, devices, control)
 
 
 def secret_path(testbed: Path) -> Path:
