@@ -34,7 +34,7 @@ def load_config(path: Path, keys_path: Path | None = None) -> AgentConfig:
     root = document.root
     buses, lines, generators = read_grid(root)
     schedule = read_schedule(root)
-    control = read_control(root, schedule)
+    control = read_control(root, schedule, "devices" in root)
     config = AgentConfig(
         name=root.text("name", buses[0].id if buses else ""),
         listen=read_address(root, "listen", wildcard=True),

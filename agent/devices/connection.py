@@ -26,7 +26,7 @@ class Connection:
 
         logging.getLogger("pymodbus").setLevel(logging.CRITICAL + 1)  # it would log every failed poll
         host, port = device.address
-        self._new_client = lambda: AsyncModbusTcpClient(
+        self._new_client: Callable[[], AsyncModbusTcpClient] = lambda: AsyncModbusTcpClient(
             host, port=port, timeout=timeout_s, retries=0, reconnect_delay=0
         )
         self._unit = device.unit

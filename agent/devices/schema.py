@@ -15,29 +15,28 @@ from agent.protocol.link import Address
 LONGEST_TIMER = 0xFFFE  # seconds, in SunSpec model 123
 
 
-def read_control(root: Section, schedule: Schedule | None) -> Control:
+def read_control(root: Section, schedule: Schedule | None, has_devices: bool) -> Control:
     section = root.section("control")
-    usual = Control()
-    if section is None:
-        return usual
-    control = Control(
-        write=section.flag("write", False),
-        period_s=section.number("period_s", schedule.period_s if schedule else usual.period_s, 0.01, 86_400),
-        failed_periods=section.integer("failed_periods", usual.failed_periods, 1, 1000),
-        timeout_s=section.number("timeout_s", usual.timeout_s, 0.01, 3),
-        max_age_s=section.number("max_age_s", None, 0, 86_400),
-    )
+    control = Control(period_s=schedule.period_s) if schedule and has_devices else Control()
+    if section is not None:
+        control = Control(
+            write=section.flag("write", False),
+            period_s=section.number("period_s", control.period_s, 0.01, 86_400),
+            failed_periods=section.integer("failed_periods", control.failed_periods, 1, 1000),
+            timeout_s=section.number("timeout_s", control.timeout_s, 0.01, 3),
+            max_age_s=section.number("max_age_s", None, 0, 86_400),
+        )
+    problem = (section or root).problem
     if control.write and control.revert_s > LONGEST_TIMER:
-        section.problem(
+        problem(
             f"the revert timer would be {control.revert_s} s, and a device's may hold only {LONGEST_TIMER}. "
             "Lower 'period_s' or 'failed_periods'."
         )
-    if schedule and control.write and control.period_s < schedule.period_s:
-        section.problem("'period_s' is shorter than the schedule's, so periods would fail. Remove it.", "period_s")
-    if schedule and "timeout_s" in section and PATIENCE * control.timeout_s >= schedule.settings.timeout:
-        section.problem(
-            f"a run would time out before a device. Keep this under 1/{PATIENCE} of 'timeout'.", "timeout_s"
-        )
+    if schedule and has_devices:
+        if control.write and control.period_s < schedule.period_s:
+            problem("'period_s' is shorter than the schedule's, so periods would fail. Remove it.", "period_s")
+        if PATIENCE * control.timeout_s >= schedule.settings.timeout:
+            problem(f"the schedule's 'timeout' must be over {PATIENCE} times 'timeout_s' in 'control'. Change one.")
     return control
 
 

@@ -34,7 +34,7 @@ def load_testbed(path: Path, make_secret: bool = False) -> Testbed:
     links = [(row.texts("between"), read_impairment(row)) for row in link_rows]
     authenticated = root.flag("authentication", True)
     schedule = read_schedule(root)
-    control = read_control(root, schedule)
+    control = read_control(root, schedule, any("devices" in row for row in pi_rows))
     attached = [read_devices(row, control) for row in pi_rows]
     if not 0 < len(pis) <= MOST_PIS:
         root.problem(f"a testbed has from 1 to {MOST_PIS} Pis. List them under 'pis', each with 'buses' and 'address'.")

@@ -1,0 +1,130 @@
+"""Real daemons with real servers."""
+
+import asyncio
+import json
+import os
+from asyncio import to_thread
+
+import pytest
+
+from agent.devices.config import Control
+from agent.devices.schema import devices_document
+from agent.machine import INTERPRETER
+from agent.settings import Settings
+from agent.udp import open_socket
+from sim_host import load_feeder
+from sim_host.plant.servers import KINDS, start_server
+from sim_host.testbed import session
+from sim_host.testbed.placement import make_plan
+from sim_host.testbed.testbed_file import load_testbed
+from tests.support import ROOT, free_ports, host, host_json
+
+FEEDER = ROOT / "configs" / "small-feeder.yaml"
+FALLBACK = pytest.approx((45, 0), abs=0.05)
+SCHEDULE = {"period_s": 0.5, "algorithm": "newton", "timeout": 2}
+
+
+@pytest.fixture
+async def farm(lab):
+    """Starts the farm's server and its daemon, number 0. With a schedule, daemon 1 has the other buses."""
+    servers = []
+
+    async def start(kind, control, schedule=None):
+        feeder = load_feeder(FEEDER)
+        servers.append(
+            server := await start_server(kind, "farm", next(u for u in feeder.generators if u.id == "solar"))
+        )
+        server.set_readings(70, 20, 250)
+        groups = [["farm"], [bus.id for bus in feeder.buses if bus.id != "farm"]][: 2 if schedule else 1]
+        ours, *theirs = (f"127.0.0.1:{port}" for port in free_ports(3))
+        pis = [{"buses": group, "address": address} for group, address in zip(groups, theirs, strict=False)]
+        described = devices_document([device._replace(fallback_kw=45) for device in server.devices], control)
+        pis[0]["devices"] = described["devices"]
+        testbed = {"format": 1, "feeder": str(FEEDER), "pis": pis, "control": described["control"]}
+        lab.file.write_text(json.dumps(testbed | ({"schedule": schedule} if schedule else {"host": ours})))
+        done = await to_thread(host, "deploy", lab.file, "--out", lab.folder / "bundles")
+        assert done.returncode == 0, done.stderr
+        lab.configs = [lab.folder / "bundles" / f"bus-{group[0]}" / "agent.yaml" for group in groups]
+        await to_thread(lab.start, env=os.environ | {"PYTHONVERBOSE": "1"})
+        return server
+
+    yield start
+    for server in servers:
+        await server.close()
+
+
+async def until(condition):
+    async with asyncio.timeout(60):
+        while not condition():
+            await asyncio.sleep(0.02)
+
+
+def controlled(server):
+    return (server.command()[0] or 0) > 100
+
+
+async def solve(lab):
+    plan = make_plan(load_testbed(lab.file))
+    async with session.open_session(plan, open_socket(plan.testbed.host), INTERPRETER, lambda text: None) as hosting:
+        return await hosting.solve(Settings(algorithm="newton"))
+
+
+async def test_nothing_is_written_by_default(lab, farm):
+    server = await farm("sunspec704", Control(period_s=0.01, max_age_s=0))
+    assert (await solve(lab))["status"] == "converged"
+    server.set_readings(float("nan"), 0, 0)
+    refused = await solve(lab)
+    assert refused["status"] == "not_converged"
+    assert "no usable reading" in refused["message"]
+    lab.processes[0].terminate()
+    assert await to_thread(lab.processes[0].wait) == 0
+    assert server.writes == 0
+
+
+async def test_only_a_checked_run_is_written_and_sigterm_leaves_the_fallback(lab, farm, monkeypatch):
+    server = await farm("sunspec704", Control(write=True))
+    with monkeypatch.context() as patch:  # the host checks the answer against loads that the agents did not have
+        read = session.as_read
+        patch.setattr(session, "as_read", lambda grid, got: read(grid, got._replace(loads={"farm": (900, 400)})))
+        assert (await solve(lab))["status"] != "converged"
+    assert "converged after" in lab.log(0)
+    result = await solve(lab)
+    assert server.writes == 12  # of one set-point
+    solar = next(unit for unit in result["generators"] if unit["id"] == "solar")
+    assert (result["device_problems"], solar["p_kw"]) == ([], pytest.approx(250, abs=0.01))
+    assert server.command() == pytest.approx((solar["p_kw"], solar["q_kvar"]), abs=0.01)
+    lab.processes[0].terminate()
+    assert await to_thread(lab.processes[0].wait) == 0
+    assert server.command() == FALLBACK
+
+
+@pytest.mark.parametrize("kind", [KINDS[1], *(pytest.param(kind, marks=pytest.mark.slow) for kind in KINDS[::2])])
+async def test_with_no_host_it_falls_back_resumes_and_reverts(lab, farm, kind):
+    server = await farm(kind, Control(True, 0.5, 2, 0.5), SCHEDULE)
+    await until(lambda: controlled(server))
+    assert ("pymodbus" in lab.log(0), "pymodbus" in lab.log(1)) == (True, False)
+    lab.kill(1)
+    await until(lambda: server.command() == FALLBACK and "fell back" in lab.log(0))
+    await to_thread(lab.start, 1)
+    await until(lambda: controlled(server) and "control resumes" in lab.log(0))
+    lab.kill(0)
+    await until(lambda: server.command() == (FALLBACK if kind == "sunspec704" else (None, None)))
+
+
+@pytest.mark.slow
+async def test_a_hung_and_a_dropping_server_are_survived(lab, farm):
+    server = await farm("sunspec123", Control(True, 0.5, 2, 0.5), SCHEDULE)
+    await until(lambda: controlled(server))
+    server.hang(1000)
+    await until(lambda: "no usable reading" in lab.log(1) and server.command() == (None, None))
+    status = await to_thread(host_json, "status", lab.file)
+    assert all(pi["reachable"] for pi in status["pis"])
+    assert lab.log(0).count("reading fails") == 1
+    server.set_readings(70, 20, 150)
+    server.hang(0)
+    await until(lambda: server.command()[0] == pytest.approx(150, abs=0.1))
+    server.set_readings(70, 20, 200)
+    for _ in range(100):
+        server.drop_connections()
+        await asyncio.sleep(0.01)
+    await until(lambda: server.command()[0] == pytest.approx(200, abs=0.1))
