@@ -6,7 +6,7 @@ import signal
 import sys
 
 from agent.command import new_app, run_app
-from sim_host.cli import comparing, demo, feeders, paper, solving, testbeds, traffic, watching
+from sim_host.cli import comparing, demo, feeders, follow, paper, solving, testbeds, traffic, watching
 from sim_host.testbed.mpi_world import silence_other_ranks
 
 app = new_app("Optimal power flow for distribution feeders, solved by the feeder's own buses.")
@@ -20,6 +20,7 @@ for command in (
     feeders.generate,
     testbeds.deploy,
     solving.run,
+    follow.follow,
     watching.status,
     watching.simulate,
     traffic.traffic,

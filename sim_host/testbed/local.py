@@ -65,44 +65,81 @@ class Daemon:
         return f"the daemon of bus {self.config.name} at {self.config.listen} {how}"
 
 
+class Fleet:
+    """Daemons that can be killed and started again. A daemon's socket outlives it, so its port cannot be lost."""
+
+    def __init__(self, configs: Sequence[AgentConfig], sockets: Sequence[socket.socket]) -> None:
+        self._places = {config.name: (config, sock) for config, sock in zip(configs, sockets, strict=True)}
+        self._running: dict[str, tuple[Daemon, asyncio.Task[str]]] = {}
+        self._lifeline, self._held = os.pipe()  # they exit when `held` closes, even if we are killed outright
+
+    @property
+    def deaths(self) -> list[asyncio.Task[str]]:
+        """A task for each daemon that should be running, which ends if the daemon does."""
+        return [watch for _, watch in self._running.values()]
+
+    async def start(self, *names: str) -> None:
+        """Start these daemons and wait until they listen."""
+        with tempfile.TemporaryDirectory(prefix="edge-opf-") as scratch:
+            for number, name in enumerate(names):
+                daemon = await self._spawn(*self._places[name], Path(scratch, str(number)))
+                self._running[name] = daemon, asyncio.create_task(daemon.watch())
+            for name in names:
+                await self._running[name][0].listening.wait()
+
+    async def kill(self, name: str) -> None:
+        """As a power cut would: the daemon has no time to tidy up."""
+        daemon, watch = self._running[name]
+        with contextlib.suppress(ProcessLookupError):
+            daemon.process.kill()
+        await asyncio.wait([watch])
+        del self._running[name]
+
+    async def close(self) -> None:
+        os.close(self._held)
+        os.close(self._lifeline)
+        if self._running:
+            await asyncio.wait(self.deaths, timeout=2.0)
+        for name in list(self._running):
+            await self.kill(name)
+
+    async def _spawn(self, config: AgentConfig, sock: socket.socket, folder: Path) -> Daemon:
+        with contextlib.suppress(BlockingIOError):
+            while True:  # what was sent to a dead daemon is lost
+                sock.recv(1, socket.MSG_DONTWAIT)
+        environment = {key: value for key, value in os.environ.items() if key not in ("NOTIFY_SOCKET", "WATCHDOG_USEC")}
+        process = await asyncio.create_subprocess_exec(
+            *agent_command(),
+            "run",
+            write_config(config, folder),
+            f"--socket-fd={sock.fileno()}",
+            f"--lifeline-fd={self._lifeline}",
+            pass_fds=(sock.fileno(), self._lifeline),
+            stdin=asyncio.subprocess.DEVNULL,
+            stdout=asyncio.subprocess.DEVNULL,
+            stderr=asyncio.subprocess.PIPE,
+            env=environment | {"OPENBLAS_NUM_THREADS": "1"},
+            start_new_session=True,  # Ctrl-C is for the host, which then stops them
+        )
+        return Daemon(config, process)
+
+
+@contextlib.asynccontextmanager
+async def local_fleet(configs: Sequence[AgentConfig], sockets: Sequence[socket.socket]) -> AsyncIterator[Fleet]:
+    fleet = Fleet(configs, sockets)
+    try:
+        await fleet.start(*(config.name for config in configs))
+        yield fleet
+    finally:
+        await fleet.close()
+
+
 @contextlib.asynccontextmanager
 async def local_daemons(
     configs: Sequence[AgentConfig], sockets: Sequence[socket.socket]
 ) -> AsyncIterator[list[asyncio.Task[str]]]:
-    """Start the daemons and wait until they listen. Each task that is yielded ends if its daemon does."""
-    daemons: list[Daemon] = []
-    watches: list[asyncio.Task[str]] = []
-    lifeline, held = os.pipe()  # they exit when `held` closes, even if we are killed outright
-    environment = {name: value for name, value in os.environ.items() if name not in ("NOTIFY_SOCKET", "WATCHDOG_USEC")}
-    try:
-        with tempfile.TemporaryDirectory(prefix="edge-opf-") as scratch:
-            for number, (config, sock) in enumerate(zip(configs, sockets, strict=True)):
-                process = await asyncio.create_subprocess_exec(
-                    *agent_command(),
-                    "run",
-                    write_config(config, Path(scratch, str(number))),
-                    f"--socket-fd={sock.fileno()}",
-                    f"--lifeline-fd={lifeline}",
-                    pass_fds=(sock.fileno(), lifeline),
-                    stdin=asyncio.subprocess.DEVNULL,
-                    stdout=asyncio.subprocess.DEVNULL,
-                    stderr=asyncio.subprocess.PIPE,
-                    env=environment | {"OPENBLAS_NUM_THREADS": "1"},
-                    start_new_session=True,  # Ctrl-C is for the host, which then stops them
-                )
-                sock.close()
-                daemons.append(Daemon(config, process))
-                watches.append(asyncio.create_task(daemons[-1].watch()))
-            for daemon in daemons:
-                await daemon.listening.wait()
-        yield watches
-    finally:
-        os.close(held)
-        os.close(lifeline)
-        if watches:
-            await asyncio.wait(watches, timeout=2.0)
-        for daemon in daemons:
-            if daemon.process.returncode is None:
-                with contextlib.suppress(ProcessLookupError):
-                    daemon.process.kill()
-        await asyncio.gather(*watches, return_exceptions=True)
+    """Start the daemons for good, and wait until they listen. Each task that is yielded ends if its daemon does."""
+    async with local_fleet(configs, sockets) as fleet:
+        for sock in sockets:
+            sock.close()
+        yield fleet.deaths

@@ -1,0 +1,109 @@
+"""The day, step by step: measure, solve, write, and see what the plant makes of it."""
+
+import asyncio
+import contextlib
+import os
+import time
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+
+from agent.devices.config import Control
+from agent.errors import import_extra
+from sim_host.follow.plant import ON_ITS_OWN, Command, Plant, available_kw, open_plant, output
+from sim_host.follow.profile import Moment
+from sim_host.follow.record import Record, Step
+from sim_host.follow.rig import control_for, open_rig
+from sim_host.follow.scenario import Event, Scenario, load_scenario
+from sim_host.result import Result
+from sim_host.testbed.runs import Progress, run_blocking
+
+SETTLING = 0.3  # seconds after a failed period, for fallbacks to be written and timers to run out
+
+
+def follow(
+    scenario: str | os.PathLike[str],
+    *,
+    real_time: bool = False,
+    cold: bool = False,
+    out: str | os.PathLike[str] | None = None,
+    progress: Progress | None = None,
+) -> Result:
+    """What `opf-host follow` does. Ctrl-C gives the steps so far, with the status `interrupted`."""
+    loaded = load_scenario(Path(scenario))
+    control = control_for(loaded, real_time)
+    if loaded.edges:
+        import_extra("pymodbus", "modbus", "A scenario with edge buses")
+    loaded = replace(loaded, settings=replace(loaded.settings, warm=not cold))
+    with open_plant(loaded) as plant:
+        record = Record(loaded, not cold, None if out is None else Path(out))
+        try:
+            with contextlib.suppress(KeyboardInterrupt):
+                run_blocking(_day(loaded, control, plant, record, real_time, progress or (lambda _: None)))
+        finally:
+            result = record.finish()
+    return result
+
+
+async def _day(
+    scenario: Scenario, control: Control, plant: Plant, record: Record, real_time: bool, progress: Progress
+) -> None:
+    moments = scenario.profile.moments
+    async with open_rig(scenario, control, progress) as rig:
+        began = written = time.monotonic()
+        for number, moment in enumerate(moments):
+            if real_time:
+                await asyncio.sleep(began + moment.seconds - time.monotonic())
+            progress(f"{moment.time}: step {number + 1} of {len(moments)}")
+            events = [event for event in scenario.events if event.step == number]
+            await rig.stage(number, events)
+            result = await rig.solve(scenario.settings, moment)
+            if not rig.misses:
+                written = time.monotonic()
+            else:  # the inverters' timers run on the real clock, so a failed step takes a whole period of it
+                due = 0.0 if real_time else written + rig.misses * control.period_s
+                await asyncio.sleep(max(due - time.monotonic(), 0.0) + SETTLING)
+            record.add(_step(scenario, plant, moment, events, result, rig.commands(), rig.source_vm))
+
+
+def _step(
+    scenario: Scenario,
+    plant: Plant,
+    moment: Moment,
+    events: list[Event],
+    result: Result,
+    commands: Mapping[str, Command],
+    source_vm: Mapping[str, float],
+) -> Step:
+    units = [unit for unit in scenario.plant.generators if not unit.source]
+    power = {unit.id: output(unit, moment.sun, commands.get(unit.id, ON_ITS_OWN)) for unit in units}
+    available = {unit.id: available_kw(unit, moment.sun) for unit in units if unit.solar}
+    controlled = plant(moment.load, power, source_vm)
+    uncontrolled = plant(moment.load, {unit.id: output(unit, moment.sun) for unit in units}, {})
+    return {
+        "time": moment.time,
+        "status": result.status,
+        "message": result.message,
+        "iterations": result.iterations,
+        "seconds": result.seconds,
+        "value": result.value,
+        "load": moment.load,
+        "sun": moment.sun,
+        **controlled._asdict(),
+        **{f"uncontrolled_{key}": value for key, value in uncontrolled._asdict().items()},
+        "available_kw": sum(available.values(), 0.0),
+        "curtailed_kw": sum((kw - power[name].real for name, kw in available.items()), 0.0),
+        "generators": [
+            {
+                "id": unit.id,
+                "bus": unit.bus,
+                "available_kw": available.get(unit.id),
+                **dict(zip(("set_kw", "set_kvar"), commands.get(unit.id, ON_ITS_OWN), strict=True)),
+                "p_kw": power[unit.id].real,
+                "q_kvar": power[unit.id].imag,
+            }
+            for unit in units
+        ],
+        "events": [f"{event.action} at bus {event.bus}" for event in events],
+        "device_problems": result.get("device_problems", []),
+    }

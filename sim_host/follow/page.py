@@ -1,0 +1,138 @@
+"""The report of `follow`: the day with and without control."""
+
+from collections.abc import Sequence
+
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from sim_host.feeders.model import points
+from sim_host.follow.record import TOTALS
+from sim_host.follow.scenario import Scenario
+from sim_host.report.figures import column
+from sim_host.report.page import Column, Page, Row, Table, Text
+from sim_host.report.style import AMBER, BLUE, ORANGE, charted, colour, label, legend, name_ticks, panels, whole_ticks
+from sim_host.result import Result
+
+MOST_UNITS = 8  # in the figure of set-points
+_SIDES = (("uncontrolled_", "without control", ORANGE), ("", "with control", BLUE))
+_STEP_COLUMNS = (
+    Column("time", "time"),
+    Column("status", "status"),
+    Column("iterations", "iterations", ","),
+    Column("vm_min", "lowest (p.u.)", ".4f"),
+    Column("vm_max", "highest (p.u.)", ".4f"),
+    Column("uncontrolled_vm_max", "highest, no control", ".4f"),
+    Column("loss_kw", "loss (kW)", "z,.1f"),
+    Column("curtailed_kw", "curtailed (kW)", "z,.1f"),
+)
+
+
+def follow_page(scenario: Scenario, result: Result) -> Page:
+    page, steps = Page(f"{scenario.name}: {result.algorithm} in closed loop", scenario.feeder.credit), result.steps
+    totals = [
+        {"case": name, **{key: result.totals[side + key] for key, _, _ in TOTALS}} for side, name, _ in _SIDES[::-1]
+    ]
+    columns = [Column("case", ""), *(Column(*total) for total in TOTALS)]
+    caption = f"As the plant ({result.plant}) saw it, straight after each step's set-points."
+    page.add("Verdict", _verdict(result), Table("totals", columns, totals if steps else [], caption))
+    if not steps:
+        return page
+    page.add("Voltages", _voltages(scenario, steps))
+    page.add("Losses", _losses(steps))
+    page.add("Curtailment", _curtailment(steps))
+    page.add("Set-points", _set_points(scenario, steps))
+    page.add("Iterations", _iterations(steps))
+    faults = [
+        {"time": step["time"], "what": what}
+        for step in steps
+        for what in (*step["events"], step["message"], *step["device_problems"])
+        if what
+    ]
+    page.add("Faults", Table("faults", (Column("time", "time"), Column("what", "what happened")), faults))
+    page.add("Steps", Table("steps", _STEP_COLUMNS, steps, "Every step.", saved=True))
+    return page
+
+
+def _verdict(result: Result) -> Text:
+    outside, without = (result.totals[side + "steps_outside_limits"] for side in ("", "uncontrolled_"))
+    said = f"{result.message.rstrip('.')}." if result.message else f"All {len(result.steps)} steps converged."
+    limits = f"The plant was outside its voltage limits in {outside} of {len(result.steps)} steps"
+    good = result.status == "converged" and not outside
+    text = f"{said[:1].upper()}{said[1:]}\n{limits}, against {without} without control."
+    return Text(text, f"{result.status.replace('_', ' ').capitalize()}.", "good" if good else "bad")
+
+
+def _over_time(figure: Figure, every: Sequence[Axes], steps: Sequence[Row]) -> Figure:
+    failed = [number for number, step in enumerate(steps) if step["status"] != "converged"]
+    for axes in every:
+        if failed:
+            spans = [(number - 0.5, 1) for number in failed]
+            place = axes.get_xaxis_transform()
+            axes.broken_barh(spans, (0, 1), transform=place, color="#dddddd", lw=0, label="failed step", zorder=0)
+        name_ticks(axes, [step["time"] for step in steps], 16)
+    legend(figure)
+    return figure
+
+
+@charted("voltages", "The plant's highest and lowest voltage at each step, and its widest limits.")
+def _voltages(scenario: Scenario, steps: Sequence[Row]) -> Figure:
+    figure, (axes,) = panels(height=3.4)
+    for side, name, tint in _SIDES:
+        low, high = column(steps, side + "vm_min"), column(steps, side + "vm_max")
+        axes.fill_between(range(len(steps)), low, high, color=tint, alpha=0.12, linewidth=0)
+        axes.plot(low, color=tint, label=name)
+        axes.plot(high, color=tint)
+    places = [place for place in points(scenario.plant.buses, scenario.plant.generators) if place.vm_max <= 2]
+    if places:
+        for limit in (min(place.vm_min for place in places), max(place.vm_max for place in places)):
+            if limit > 0.3:
+                axes.axhline(limit, color="black", linestyle="--", linewidth=0.9, label="limits")
+    axes.set_ylabel("voltage (p.u.)")
+    return _over_time(figure, [axes], steps)
+
+
+@charted("losses", "The plant's losses. Vars that are drawn to hold a voltage down add to them.")
+def _losses(steps: Sequence[Row]) -> Figure:
+    figure, (axes,) = panels(height=2.6)
+    for side, name, tint in _SIDES:
+        axes.plot(column(steps, side + "loss_kw"), color=tint, label=name)
+    axes.set(ylabel="loss (kW)", ylim=(0, None))
+    return _over_time(figure, [axes], steps)
+
+
+@charted("curtailment", "All solar units together. Without control they give all that the sun allows.")
+def _curtailment(steps: Sequence[Row]) -> Figure | None:
+    available = column(steps, "available_kw")
+    if not available.any():
+        return None
+    figure, (axes,) = panels(height=2.8)
+    given = available - column(steps, "curtailed_kw")
+    axes.plot(available, color=ORANGE, label="without control")
+    axes.plot(given, color=BLUE, label="with control")
+    axes.fill_between(range(len(steps)), given, available, color=AMBER, alpha=0.35, linewidth=0, label="curtailed")
+    axes.set(ylabel="solar power (kW)", ylim=(0, None))
+    return _over_time(figure, [axes], steps)
+
+
+@charted("set-points", f"What each generator gave in the plant: at most {MOST_UNITS}, those on daemons first.")
+def _set_points(scenario: Scenario, steps: Sequence[Row]) -> Figure | None:
+    names = [row["id"] for row in steps[0]["generators"]]
+    if not names:
+        return None
+    on_edge = {edge.generator for edge in scenario.edges}
+    figure, both = panels(2, height=4.6)
+    for number, place in enumerate(sorted(range(len(names)), key=lambda n: names[n] not in on_edge)[:MOST_UNITS]):
+        rows = [step["generators"][place] for step in steps]
+        for axes, key, title in zip(both, ("p_kw", "q_kvar"), ("kW", "kvar"), strict=True):
+            axes.plot(column(rows, key), color=colour(number), label=label(names[place]))
+            axes.set_ylabel(title)
+    return _over_time(figure, both, steps)
+
+
+@charted("iterations", "The method's iterations at each step.")
+def _iterations(steps: Sequence[Row]) -> Figure:
+    figure, (axes,) = panels(height=2.0)
+    axes.plot(column(steps, "iterations"), color=BLUE, drawstyle="steps-mid")
+    axes.set(ylabel="iterations", ylim=(0, None))
+    whole_ticks(axes.yaxis)
+    return _over_time(figure, [axes], steps)

@@ -1,0 +1,177 @@
+"""A scenario file: the feeder, its plant, the profile, the edge buses and what goes wrong. See docs/follow.md."""
+
+from dataclasses import dataclass, replace
+from math import isfinite
+from pathlib import Path
+from typing import NamedTuple
+
+from agent.document import Document, Section
+from agent.errors import InputError
+from agent.grid import OBJECTIVES, Generator, with_load
+from agent.settings import Settings
+from sim_host.feeders import Feeder, load_feeder_beside
+from sim_host.follow.profile import Profile, read_profile
+from sim_host.suitability import method_for
+from sim_host.testbed.local import MOST_DAEMONS
+
+FORMAT = 1
+DEVICES = ("modbus", "sunspec704", "sunspec123")
+ACTIONS = ("kill", "restart", "hang", "drop")
+
+
+class Edge(NamedTuple):
+    bus: str
+    device: str
+    generator: str | None
+
+
+class Event(NamedTuple):
+    step: int
+    bus: str
+    action: str
+    steps: int  # that a hang lasts
+
+
+@dataclass(frozen=True)
+class Scenario:
+    name: str
+    feeder: Feeder  # the agents' model
+    plant: Feeder  # the truth, with its loads as the file has them
+    load_error: float  # the plant's loads are 1 + this times its file's
+    profile: Profile
+    settings: Settings
+    edges: tuple[Edge, ...]
+    fallbacks: dict[str, tuple[float, float]]  # kW and kvar, for each of the model's generators but the sources
+    failed_periods: int
+    events: tuple[Event, ...]  # in order of time
+
+    def plant_loads(self, factor: float) -> Feeder:
+        factor *= 1 + self.load_error
+        return replace(self.plant, buses=tuple(with_load(bus, factor) for bus in self.plant.buses))
+
+
+def load_scenario(path: Path) -> Scenario:
+    document = Document.load(path, kind="scenario", formats=(FORMAT,))
+    root = document.root
+    name, feeder_name, profile_name = root.text("name", path.stem), root.text("feeder"), root.text("profile")
+    plant_name, load_error, shares = "", 0.0, (0.0, 0.0)
+    if section := root.section("plant"):
+        plant_name, load_error = section.text("feeder", ""), section.number("load_error", 0.0, -1, 1)
+    if section := root.section("fallback"):
+        shares = section.number("kw_share", 0.0, 0, 1), section.number("kvar_share", 0.0, -1, 1)
+    settings = Settings(
+        root.text("algorithm", "newton"),
+        root.choice("objective", OBJECTIVES, "cost"),
+        tolerance=root.number("tolerance", None, 1e-15, 1),
+        max_iterations=root.integer("max_iterations", None, 1, 1e9),
+        timeout=root.number("timeout_s", 3.0, 0.2, 600),
+        curtail=root.flag("curtail", True),
+    )
+    failed_periods = root.integer("failed_periods", 3, 1, 100)
+    edge_rows, event_rows = root.sections("edge"), root.sections("events")
+    if len(edge_rows) > MOST_DAEMONS:
+        root.problem(f"there are {len(edge_rows)} edge buses, and the limit is {MOST_DAEMONS}. List fewer.", "edge")
+    document.finish(partial=True)
+
+    feeder = load_feeder_beside(feeder_name, path)
+    try:
+        method_for(feeder, settings)
+    except InputError as error:
+        raise InputError(f"{root.place('algorithm')}: {error}") from None
+    plant = _with_units(load_feeder_beside(plant_name, path), feeder, root) if plant_name else feeder
+    profile = read_profile(path.parent / profile_name.replace("\\", "/"))
+    fallbacks = {unit.id: _fallback(unit, *shares) for unit in feeder.generators if not unit.source}
+    for unit in (*feeder.generators, *(plant.generators if plant_name else ())):
+        if unit.solar and not isfinite(unit.p_max_kw):
+            root.problem(f"solar unit {unit.id!r} has no peak for the sun to scale. Give it a p_max_kw.", "feeder")
+    edges = _edges(edge_rows, feeder, plant, fallbacks)
+    events = _events(event_rows, profile, edges)
+    document.finish()
+    return Scenario(name, feeder, plant, load_error, profile, settings, edges, fallbacks, failed_periods, events)
+
+
+def within_rating(unit: Generator, kw: float, kvar: float) -> tuple[float, float]:
+    """The nearest that the unit can do, real power first. A solar unit can always give less."""
+    kw = min(max(kw, 0.0 if unit.solar else unit.p_min_kw, -unit.kva), unit.p_max_kw, unit.kva)
+    room = (unit.kva**2 - kw**2) ** 0.5
+    return kw, min(max(min(max(kvar, unit.q_min_kvar), unit.q_max_kvar), -room), room)
+
+
+def _fallback(unit: Generator, kw_share: float, kvar_share: float) -> tuple[float, float]:
+    peak = min(unit.p_max_kw, unit.kva)
+    peak = peak if isfinite(peak) else 0.0
+    return within_rating(unit, kw_share * peak, kvar_share * peak)
+
+
+def _with_units(plant: Feeder, model: Feeder, root: Section) -> Feeder:
+    """The plant, with those of the model's generators that it lacks."""
+    if plant.three_phase != model.three_phase:
+        root.problem("one of the feeder and the plant has phases, and the other is balanced. Use two alike.", "plant")
+    buses, known = {bus.id for bus in plant.buses}, {unit.id: unit for unit in plant.generators}
+    added = []
+    for unit in (unit for unit in model.generators if not unit.source):
+        if unit.bus not in buses:
+            root.problem(f"the plant has no bus {unit.bus!r} for generator {unit.id!r}. Use the same names.", "plant")
+        elif unit.id not in known:
+            added.append(unit)
+        elif (known[unit.id].bus, known[unit.id].source) != (unit.bus, False):
+            root.problem(f"{unit.id!r} is not a generator of bus {unit.bus!r} in the plant. Rename one.", "plant")
+    return replace(plant, generators=(*plant.generators, *added))
+
+
+def _edges(
+    rows: list[Section], feeder: Feeder, plant: Feeder, fallbacks: dict[str, tuple[float, float]]
+) -> tuple[Edge, ...]:
+    """An edge's own fallback replaces the one in `fallbacks`."""
+    known = {bus.id for bus in feeder.buses} & {bus.id for bus in plant.buses}
+    edges: dict[str, Edge] = {}
+    for row in rows:
+        bus, device = row.text("bus"), row.choice("device", DEVICES, "modbus")
+        units = [unit for unit in feeder.generators if unit.bus == bus and not unit.source]
+        kw, kvar = fallbacks[units[0].id] if units else (0.0, 0.0)
+        given = row.number("fallback_kw", kw), row.number("fallback_kvar", kvar)
+        if "bus" not in row:
+            continue
+        if bus not in known:
+            row.problem(f"{feeder.name} or its plant has no bus {bus!r}. Correct the name.", "bus")
+        elif bus in edges:
+            row.problem(f"bus {bus!r} is listed twice. Keep one.", "bus")
+        elif len(units) > 1:
+            row.problem(f"bus {bus!r} has {len(units)} generators, and a server holds one. Leave it to the host.")
+        elif device != "modbus" and not (units and units[0].solar):
+            row.problem(f"bus {bus!r} has no solar unit to be a SunSpec inverter. Use `device: modbus`.", "device")
+        elif not units and given != (0.0, 0.0):
+            row.problem(f"bus {bus!r} has no generator to take a fallback. Remove it.")
+        elif units and given != (kw, kvar):
+            if (nearest := within_rating(units[0], *given)) != given:
+                row.problem(
+                    f"the fallback is beyond what {units[0].id!r} can do. "
+                    f"The nearest is {nearest[0]:g} kW and {nearest[1]:g} kvar."
+                )
+            fallbacks[units[0].id] = given
+        edges[bus] = Edge(bus, device, units[0].id if units else None)
+    return tuple(edges.values())
+
+
+def _events(rows: list[Section], profile: Profile, edges: tuple[Edge, ...]) -> tuple[Event, ...]:
+    found = []
+    for row in rows:
+        time, bus, action = row.text("time"), row.text("bus"), row.choice("action", ACTIONS)
+        steps = row.integer("steps", 1, 1, 1e6) if action == "hang" else 0
+        if (step := profile.step_at(time)) is None:
+            example = profile.moments[1].time
+            row.problem(f"the profile has no step at {time[:60]!r}. Give one of its times, such as {example}.", "time")
+        elif all(edge.bus != bus for edge in edges):
+            row.problem(f"bus {bus!r} has no daemon. List it under 'edge'.", "bus")
+        else:
+            found.append((Event(step, bus, action, steps), row))
+    found.sort(key=lambda pair: pair[0].step)
+    dead: set[str] = set()
+    for event, row in found:
+        if event.action in ("kill", "restart"):
+            if (event.bus in dead) != (event.action == "restart"):
+                state = "dead" if event.bus in dead else "running"
+                row.problem(f"the daemon of bus {event.bus!r} is {state} by then. Alternate kill and restart.")
+            else:
+                dead ^= {event.bus}
+    return tuple(event for event, _ in found)
