@@ -1,5 +1,6 @@
 """A scenario file: the feeder, its plant, the profile, the edge buses and what goes wrong. See docs/follow.md."""
 
+import re
 from dataclasses import dataclass, replace
 from math import isfinite
 from pathlib import Path
@@ -77,7 +78,8 @@ def load_scenario(path: Path) -> Scenario:
     try:
         method_for(feeder, settings)
     except InputError as error:
-        raise InputError(f"{root.place('algorithm')}: {error}") from None
+        in_keys = re.sub(r"--(objective|algorithm) ", r"\1: ", str(error))
+        raise InputError(f"{root.place('algorithm')}: {in_keys}") from None
     plant = _with_units(load_feeder_beside(plant_name, path), feeder, root) if plant_name else feeder
     profile = read_profile(path.parent / profile_name.replace("\\", "/"))
     fallbacks = {unit.id: _fallback(unit, *shares) for unit in feeder.generators if not unit.source}
