@@ -31,6 +31,12 @@ Default = TypeVar("Default")
 _NUMBER = re.compile(r"[-+]?([0-9]+(\.[0-9]*)?|\.[0-9]+)([eE][-+]?[0-9]+)?")
 _INFINITY = re.compile(r"[-+]?\.?inf", re.IGNORECASE)
 _INTEGER = re.compile(r"[-+]?[0-9]{1,40}(\.0*)?")
+_KINDS = {  # by a key that only one kind of file has, to tell users that they have named the wrong one
+    "pis": ("testbed", "opf-host run"),
+    "listen": ("daemon config", "opf-agent run"),
+    "profile": ("scenario", "opf-host follow"),
+    "lines": ("feeder", "opf-host solve"),
+}
 _FLAGS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
 
 
@@ -53,6 +59,11 @@ class Document:
             raise InputError(f"{path}: {'the file is empty' if entries is None else 'it has no keys'}. {start}")
         if "format" not in entries:
             raise InputError(f"{path}: 'format' is missing. {start}")
+        for mark, (other, command) in _KINDS.items():
+            if mark in entries and kind != other and not (other == "feeder" and kind == "daemon config"):
+                raise InputError(
+                    f"{path}: this is a {other} file, and a {kind} file is needed here. It is for `{command}`."
+                )
         self.root = Section(self, entries, line, "", set())
         stated = self.root.text("format", "")
         self.format = int(stated.partition(".")[0]) if _INTEGER.fullmatch(stated) else -1

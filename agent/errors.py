@@ -26,5 +26,5 @@ def import_extra(module: str, extra: str, purpose: str) -> ModuleType:
         return importlib.import_module(module)
     except ImportError as error:
         raise InputError(
-            f"{purpose} needs the '{extra}' extra ({error}). In the edge-opf checkout, run: pip install '.[{extra}]'"
+            f"{purpose} needs the '{extra}' extra ({error}). In the edge-opf checkout, run: pip install -e '.[{extra}]'"
         ) from None

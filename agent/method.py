@@ -124,6 +124,7 @@ class Method:
     meshed: bool = False  # it accepts loops
     three_phase: bool = False  # it accepts unbalanced feeders
     paper_stop: bool = False  # it knows `settings.stop == "paper"`
+    optimal: bool = True  # a converged answer is the optimum, not only a valid operating point
     damped: bool = False  # it heeds `settings.damping`
     seconds_per_bus: float = 0.0  # rough interpreted time of a solve; 0 if it has no kernels to compile
 

@@ -1,9 +1,32 @@
 """All that runs on the workstation. The names in `__all__` are the public API; the modules below are not."""
 
-from agent.errors import InputError
-from sim_host.api import flow, run, solve
-from sim_host.feeders import Feeder, load_feeder
-from sim_host.feeders.pandapower import apply_setpoints
-from sim_host.result import Result
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from agent.errors import InputError
+    from sim_host.api import flow, run, solve
+    from sim_host.feeders import Feeder, load_feeder
+    from sim_host.feeders.pandapower import apply_setpoints
+    from sim_host.result import Result
 
 __all__ = ["Feeder", "InputError", "Result", "apply_setpoints", "flow", "load_feeder", "run", "solve"]
+
+_HOMES = {  # imported on first use, so that the command is in charge before numpy and scipy load
+    "agent.errors": ("InputError",),
+    "sim_host.api": ("flow", "run", "solve"),
+    "sim_host.feeders": ("Feeder", "load_feeder"),
+    "sim_host.feeders.pandapower": ("apply_setpoints",),
+    "sim_host.result": ("Result",),
+}
+
+
+def __getattr__(name: str) -> object:
+    for module, names in _HOMES.items():
+        if name in names:
+            return getattr(import_module(module), name)
+    raise AttributeError(f"module 'sim_host' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -14,7 +14,7 @@ from sim_host.central import Central, solve_central
 from sim_host.compiler import run_at_best_speed
 from sim_host.feeders import Feeder
 from sim_host.feeders.partition import choose_areas
-from sim_host.feeders.topology import islands
+from sim_host.feeders.topology import find_loop, islands
 from sim_host.result import FORMAT, Result, solve_result
 from sim_host.suitability import method_for
 from sim_host.testbed.placement import cut_feeder
@@ -45,6 +45,10 @@ def compare(
             methods[name] = method_for(feeder, Settings(name, objective))
         except InputError as error:
             skipped[name] = error
+    if not names and not find_loop(feeder):
+        for name in [name for name, method in methods.items() if method.meshed]:
+            skipped[name] = InputError(f"{name} is slow on radial feeders. Name it in --algorithms to run it.")
+            del methods[name]
     if skipped and (names or not methods):
         raise next(iter(skipped.values()))
     partition = choose_areas(feeder, areas)
@@ -62,7 +66,11 @@ def compare(
         feeder=feeder.name,
         objective=objective,
         central={
-            "status": "converged" if central.solved else "not_converged",
+            "status": "converged"
+            if central.solved
+            else "infeasible"
+            if "Infeasible" in central.message
+            else "not_converged",
             "message": central.message,
             "value": central.value if central.solved else None,
             "iterations": central.iterations,

@@ -23,7 +23,7 @@ class Outputs:
         self, out: str | os.PathLike[str] | None, pcap: str | os.PathLike[str] | None, capturing: bool
     ) -> None:
         self._folder = None if out is None else make_folder(Path(out))
-        self._captures = [] if pcap is None else [writable(Path(pcap))]
+        self._captures = [] if pcap is None else [_capture_path(Path(pcap))]
         if self._folder is not None and capturing:
             self._captures.append(self._folder / CAPTURE_NAME)
         self.recorder = Recorder() if self._captures else None
@@ -110,7 +110,20 @@ def make_folder(folder: Path) -> Path:
         raise InputError(f"{folder}: this folder cannot be made ({reason}). Choose another.") from None
     if not os.access(folder, os.W_OK):
         raise InputError(f"{folder}: this folder cannot be written to. Choose another.")
+    if any(file.stem.strip().lower() == "lines" and file.is_file() for file in folder.iterdir()):
+        raise InputError(
+            f"{folder}: this folder holds a feeder's tables, which the results would replace. Choose another."
+        )
     return folder
+
+
+def _capture_path(path: Path) -> Path:
+    if writable(path).is_file():
+        with path.open("rb") as file:
+            start = file.read(4)
+        if start and not (b"\xb2\xa1" in start or b"\xa1\xb2" in start or start == b"\n\r\r\n"):  # pcap, pcapng
+            raise InputError(f"{path}: this file is not a capture, and would be lost. Choose another name.")
+    return path
 
 
 def writable(path: Path) -> Path:

@@ -24,7 +24,9 @@ def method_for(feeder: Feeder, settings: Settings) -> Method:
         raise InputError(f"{name} is for balanced feeders, and {origin} has phases. Use --balanced, newton or enapp.")
     if settings.objective not in method.objectives:
         choices = " or ".join(method.objectives)
-        raise InputError(f"{name} has no {settings.objective} objective. Use --objective {choices}, or newton.")
+        raise InputError(
+            f"{name} has no {settings.objective} objective. Use --objective {choices}, or newton if radial."
+        )
     if settings.stop == "paper" and not method.paper_stop:
         raise InputError(f"{name} has only its own stopping test. Leave out --stop, or change --tolerance.")
     if settings.damping is not None and not method.damped:
@@ -33,7 +35,7 @@ def method_for(feeder: Feeder, settings: Settings) -> Method:
         shown = " - ".join(loop if len(loop) <= 30 else [*loop[:15], "...", *loop[-15:]])
         raise InputError(
             f"{origin}: buses {shown} form a loop, and {name} is for radial feeders. Open one of those lines, "
-            "or use --algorithm consensus, which is for meshed grids."
+            "or use --algorithm consensus, which minimises cost on meshed grids; no other objective is available there."
         )
     if settings.objective == "cost":
         if feeder.cost_problem:

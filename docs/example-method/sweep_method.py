@@ -67,4 +67,4 @@ async def solve(area: Area, links: Links, settings: Settings) -> Outcome:
             )
 
 
-SWEEP = Method(solve, objectives=("loss",))
+SWEEP = Method(solve, objectives=("loss",), optimal=False)

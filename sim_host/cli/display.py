@@ -7,6 +7,7 @@ from typing import Any, NoReturn
 
 import typer
 
+from agent.algorithms import find_method
 from sim_host.result import Result
 from sim_host.testbed.runs import Progress
 
@@ -94,4 +95,6 @@ def _totals(result: Result) -> list[tuple[str, str]]:
             rows.append((name, " to ".join(f"{bus[key]:z.{digits}f} (bus {bus['id']})" for bus in ends) + f" {unit}"))
     if result.get("check"):
         rows.append(("AC check", f"passed: limits met, voltages agree to {result.check['voltage_error_pu']:.0e} p.u."))
+    if "algorithm" in result and not find_method(result.algorithm).optimal:
+        rows.append(("note", f"{result.algorithm} may stop short of the optimum; `opf-host compare` shows by how much"))
     return rows

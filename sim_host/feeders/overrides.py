@@ -1,7 +1,9 @@
 """The options that override a file, applied to a feeder."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 from math import inf
+from numbers import Real
 from typing import Any
 
 from agent.errors import InputError
@@ -17,6 +19,11 @@ def with_overrides(
 ) -> Feeder:
     """Fix every source at `source_voltage`, and give `voltage_limits` to all other buses. Both are in p.u."""
     problems = []
+    numbers: list[object] = [] if source_voltage is None else [source_voltage]
+    if voltage_limits is not None:
+        numbers += voltage_limits if isinstance(voltage_limits, Iterable) else [voltage_limits, None]
+    if not all(isinstance(number, Real) for number in numbers):
+        raise InputError("source_voltage is a number and voltage_limits a pair of them, such as 1.05 and (0.9, 1.1).")
     if source_voltage is not None and not LOWEST_VM <= source_voltage <= MOST_VM:
         problems.append(
             f"--source-voltage must be from {LOWEST_VM:g} to {MOST_VM:g} per unit, such as 1.05, "

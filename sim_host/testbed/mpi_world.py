@@ -30,7 +30,7 @@ def load_mpi() -> Any:
     except RuntimeError:
         raise InputError(
             "--mpi finds no MPI library. Load the cluster's MPI module, or in the edge-opf checkout, "
-            "run: pip install '.[mpi]'"
+            "run: pip install -e '.[mpi]'"
         ) from None
     if mpi.COMM_WORLD.size == 1 and _from_launcher("PMI_SIZE", "OMPI_COMM_WORLD_SIZE") > 1:
         raise InputError("--mpi: the ranks cannot see each other. Use the mpiexec of the MPI that mpi4py loads.")

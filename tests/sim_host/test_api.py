@@ -22,6 +22,9 @@ async def test_it_works_inside_a_running_event_loop():
 def test_bad_input_raises():
     with pytest.raises(InputError, match="no bus '99'"):
         solve("case22", edge=[99])
+    for limits in (0.9, "0.9,1.1", (0.9,)):
+        with pytest.raises(InputError, match=r"0\.9, ?1\.1"):
+            solve("case22", voltage_limits=limits)
 
 
 def test_a_first_small_solve_waits_for_no_compiler(tmp_path):

@@ -1,5 +1,6 @@
 import csv
 import json
+import shutil
 
 import pytest
 
@@ -85,3 +86,20 @@ def test_a_loop_is_named(tmp_path):
 )
 def test_bad_options(options, said):
     assert said in refusal("solve", "case22", "--algorithm", "pds", *options)
+
+
+def test_outputs_never_replace_a_users_input(two_buses, tmp_path):
+    tables = shutil.copytree(ROOT / "configs/small-feeder", tmp_path / "tables")
+    before = {path: path.read_bytes() for path in (*tables.iterdir(), two_buses)}
+    assert "feeder's tables" in refusal("solve", tables, "--out", tables)
+    assert "not a capture" in refusal("solve", two_buses, "--edge", "a", "--pcap", two_buses)
+    assert "--force" in refusal("convert", "case22", two_buses)
+    assert {path: path.read_bytes() for path in before} == before
+    assert host("generate", two_buses, "--buses", "5", "--force").returncode == 0
+    assert host("convert", "case22", two_buses).returncode == 0  # it is ours now, and unedited
+    assert len(load_feeder(two_buses).buses) == 22
+
+
+def test_the_wrong_kind_of_file_is_recognised(two_buses):
+    assert "this is a testbed file" in refusal("solve", ROOT / "configs/paper-testbed.yaml")
+    assert "this is a feeder file" in refusal("run", two_buses)

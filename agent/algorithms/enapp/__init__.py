@@ -1,8 +1,8 @@
 """Sadnan and Dubey's equivalent network approximation: each area solves its own exact problem, all at once.
 
 An area sees the feeder above it as a fixed voltage and each area below as a fixed load, and those are all that
-neighbours exchange. No price crosses a boundary, so no area acts for the good of another, and the result is near
-the optimum but not at it. The child owns the line between two areas.
+neighbours exchange. No price crosses a boundary, so no area acts for the good of another, and the result is not
+quite the optimum. The child owns the line between two areas.
 """
 
 from math import hypot, inf
@@ -104,5 +104,6 @@ ENAPP = Method(
     three_phase=True,
     paper_stop=True,
     damped=True,
+    optimal=False,
     seconds_per_bus=3e-3,
 )

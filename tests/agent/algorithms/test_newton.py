@@ -35,12 +35,12 @@ def assert_optimal(feeder, objective):
 def near(feeder, result):
     """The feeder with every generator held close to where the result puts it."""
     units = []
-    for unit, at in zip(feeder.generators, result.generators, strict=True):
+    for unit, at in zip(feeder.as_run(Settings(objective=result.objective)).generators, result.generators, strict=True):
         if not unit.source:
             reach, p, q = 0.01 * max(abs(value) for value in unit[2:6]), at["p_kw"], at["q_kvar"]
             p_range = max(unit.p_min_kw, p - reach), min(unit.p_max_kw, p + reach)
             q_range = max(unit.q_min_kvar, q - reach), min(unit.q_max_kvar, q + reach)
-            unit = Generator(unit.id, unit.bus, *sorted(p_range), *sorted(q_range), *unit[6:])
+            unit = Generator(unit.id, unit.bus, *sorted(p_range), *sorted(q_range), *unit[6:])._replace(solar=False)
         units.append(unit)
     return replace(feeder, generators=tuple(units))
 

@@ -117,7 +117,7 @@ def test_bad_input_is_one_message(arguments, words):
 def test_a_missing_extra_is_named_once(tmp_path):
     (tmp_path / "mpi4py.py").write_text("raise ImportError('not installed')")
     done = on_ranks(2, BIN / "opf-host", "solve", "case22", "--mpi", env={**os.environ, "PYTHONPATH": str(tmp_path)})
-    assert (done.returncode, done.stderr.count("pip install '.[mpi]'")) == (2, 1)
+    assert (done.returncode, done.stderr.count("pip install -e '.[mpi]'")) == (2, 1)
 
 
 def test_daemons_are_refused():

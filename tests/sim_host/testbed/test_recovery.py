@@ -156,7 +156,7 @@ def test_a_link_that_drops_everything_is_named(lab):
 def test_a_testbed_with_no_host_keeps_solving_whichever_daemon_restarts(lab):
     buses = [int(bus.id) for bus in load_feeder("case22").buses]
     lab.deploy("case22", [buses[:8], buses[8:]], "schedule: {period_s: 0.1, timeout: 60}", with_host=False)
-    line = rf"run (\w+) of 'newton': converged after {solve('case22').iterations} rounds"
+    line = r"run (\w+) of 'newton': converged after [1-6] rounds"  # six from a flat start, and fewer warm
 
     def runs_that_both_finished():
         return set(re.findall(line, lab.log(0))) & set(re.findall(line, lab.log(1)))

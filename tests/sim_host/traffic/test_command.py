@@ -76,7 +76,7 @@ def test_names_cannot_drive_a_terminal_or_a_spreadsheet(tmp_path):
         ([DEMO, "--csv", "--table", "buses"], "Choose from links"),
         (["--interface", "lo"], "go together"),
         (["--interface", "no-such", "--testbed", TESTBED], "Choose from lo"),
-        (["--interface", "lo", "--testbed", ROOT / "configs" / "small-feeder.yaml"], "has no Pis"),
+        (["--interface", "lo", "--testbed", ROOT / "configs" / "small-feeder.yaml"], "a testbed file is needed"),
     ],
 )
 def test_bad_usage(arguments, words):
