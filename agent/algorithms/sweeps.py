@@ -153,6 +153,16 @@ def clip(value: float, low: float, high: float) -> float:
 
 
 @kernel
+def rebase(unit: UnitRow, mva: float) -> None:
+    """Its ranges, from MW to per unit."""
+    unit.p_min /= mva
+    unit.p_max /= mva
+    unit.q_min /= mva
+    unit.q_max /= mva
+    unit.radius /= mva
+
+
+@kernel
 def _survey(rows: Sequence[BusRow], units: Sequence[UnitRow]) -> None:
     for j in range(len(rows) - 1, -1, -1):
         bus = rows[j]
@@ -196,10 +206,6 @@ def _rescale(rows: Sequence[BusRow], units: Sequence[UnitRow], mva: float, tarif
         bus.v = bus.v_flat = bus.v_i / bus.ratio
     for k in range(len(units)):
         unit = units[k]
-        unit.p_min /= mva
-        unit.p_max /= mva
-        unit.q_min /= mva
-        unit.q_max /= mva
-        unit.radius /= mva
+        rebase(unit, mva)
         unit.a = unit.a * mva / tariff if objective == COST else 0.0
         unit.c = unit.c / tariff if objective == COST else -1.0 if objective == DER and not unit.source else 0.0

@@ -10,7 +10,7 @@ from math import inf, pi, sqrt
 from typing import NamedTuple
 
 from agent.algorithms.consensus.mesh import Branch, Mesh, Node, Unit
-from agent.algorithms.sweeps import clip
+from agent.algorithms.sweeps import clip, rebase
 from agent.machine import kernel
 
 
@@ -177,10 +177,6 @@ def _rescale(
         line.shift += 2.0 * pi * ((across + pi) // (2.0 * pi))  # the shifts around a loop may add up to whole turns
     for k in range(len(units)):
         unit = units[k]
-        unit.p_min /= mva
-        unit.p_max /= mva
-        unit.q_min /= mva
-        unit.q_max /= mva
-        unit.radius /= mva
+        rebase(unit, mva)
         unit.a *= mva / tariff
         unit.c /= tariff
