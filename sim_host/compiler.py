@@ -38,7 +38,7 @@ class Compiler(Machine):
         self._registered = 0
 
     def table(self, kind: type[Row], size: int, columns: Mapping[str, Sequence[float]]) -> Sequence[Row]:
-        table = np.zeros(size, _record_type(kind))
+        table = np.zeros(size, _record_type(cast(Any, kind)))
         arrays = {name: np.asarray(column) for name, column in columns.items()}
         for first in range(0, size if arrays else 0, FILL_ROWS):
             block = table[first : first + FILL_ROWS]
@@ -166,6 +166,7 @@ def _teach_prefetch() -> None:
     )
 
 
+@cache
 def _record_type(kind: Any) -> np.dtype[np.void]:
     fields = [
         (field.name, np.int64 if field.type in (int, "int") else np.float64) for field in dataclasses.fields(kind)

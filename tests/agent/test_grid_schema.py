@@ -27,7 +27,7 @@ def table(rows):
 )
 def test_any_rows_read_back_exactly(buses, lines, generators):
     """Including what a daemon has: lines to buses that are not listed, and no source."""
-    document = Document(dump({"format": 1} | grid_document(buses, lines, generators)), "f.yaml", "agent")
+    document = Document(dump({"format": 1} | grid_document(buses, lines, generators)), "f.yaml", "daemon config")
     grid = read_grid(document.root)
     document.finish()
     assert grid == (buses, lines, generators)

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from math import inf
 from typing import NamedTuple
 
+from agent.algorithms.enapp.passive import PassiveArea
 from agent.algorithms.newton import NEWTON
 from agent.area import Area
 from agent.grid import Bus, Generator
@@ -32,6 +33,7 @@ class Equivalents:
     def __init__(self, area: Area, links: Links) -> None:
         self.area, self.links = area, links
         self.above = None if links.parent is None else area.ports[links.parent].neighbour
+        self._passive: PassiveArea | None = None
         index = {bus.id: number for number, bus in enumerate(area.buses)}
         self.feeding = [index[area.ports[child].bus] for child in links.children]
         below = {area.ports[child].neighbour for child in links.children}
@@ -50,17 +52,35 @@ class Equivalents:
         return [voltage if source is None else (source.vm_pu or 1.0,)] * len(self.feeding)
 
     def solve(self, voltage: Values, draws: Sequence[Values], settings: Settings) -> Solution:
+        outcome = self._sweep(voltage, draws) or run_alone(NEWTON, self._feeder(voltage, draws), settings, self.links)
+        if not outcome.vm_pu:
+            return Solution(outcome, (), [()] * len(draws))
+        draw, voltages = (outcome.p_kw[-1], outcome.q_kvar[-1]), [(outcome.vm_pu[number],) for number in self.feeding]
+        return Solution(self.own_part(outcome, 1), draw, voltages)
+
+    def _sweep(self, voltage: Values, draws: Sequence[Values]) -> Outcome | None:
+        """None unless the area has nothing to decide and meets its limits."""
+        units = self.area.generators
+        if self.above is None or any(u.p_min_kw < u.p_max_kw or u.q_min_kvar < u.q_max_kvar for u in units):
+            return None
+        if self._passive is None:
+            self._passive = PassiveArea(self._feeder(voltage, [(0.0, 0.0)] * len(draws)))
+        found = self._passive.flow(
+            voltage[0], [(bus, complex(*draw)) for bus, draw in zip(self.feeding, draws, strict=True)]
+        )
+        if found is None:
+            return None
+        p_kw, q_kvar = [*(u.p_max_kw for u in units), found[1].real], [*(u.q_max_kvar for u in units), found[1].imag]
+        return Outcome("converged", vm_pu=found[0], p_kw=p_kw, q_kvar=q_kvar)
+
+    def _feeder(self, voltage: Values, draws: Sequence[Values]) -> Area:
         buses, units = list(self.area.buses), self.area.generators
         for number, (p, q) in zip(self.feeding, draws, strict=True):
             buses[number] = buses[number]._replace(p_kw=buses[number].p_kw + p, q_kvar=buses[number].q_kvar + q)
         if self.above is not None:
             buses.append(Bus(self.above, 1.0, vm_min=voltage[0], vm_max=voltage[0]))  # lines carry their own kV
             units += (Generator(UPSTREAM, self.above, -inf, inf, -inf, inf, vm_pu=voltage[0], source=True),)
-        outcome = run_alone(NEWTON, Area(tuple(buses), self.lines, units), settings, self.links)
-        if not outcome.vm_pu:
-            return Solution(outcome, (), [()] * len(draws))
-        draw, voltages = (outcome.p_kw[-1], outcome.q_kvar[-1]), [(outcome.vm_pu[number],) for number in self.feeding]
-        return Solution(self.own_part(outcome, 1), draw, voltages)
+        return Area(tuple(buses), self.lines, units)
 
     def own_part(self, outcome: Outcome, upstream_nodes: int) -> Outcome:
         """Without the stand-in for the feeder above, which comes last."""
