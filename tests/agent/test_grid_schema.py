@@ -21,8 +21,8 @@ def table(rows):
     table(st.builds(Bus, names, *[numbers] * 7, names | st.just(""))),
     table(st.builds(Line, names, names, names, *[numbers] * 7, limits)),
     table(
-        st.builds(Generator, names, names, *[limits] * 5, *[numbers] * 7, st.booleans())
-        | st.tuples(names, names).map(lambda ids: Generator(*ids))
+        st.builds(Generator, names, names, *[limits] * 5, *[numbers] * 7, st.booleans(), solar=st.just(False))
+        | st.tuples(names, names).map(lambda ids: Generator(*ids, solar=ids[0] == "no"))
     ),
 )
 def test_any_rows_read_back_exactly(buses, lines, generators):
