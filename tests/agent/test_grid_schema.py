@@ -18,10 +18,12 @@ def table(rows):
 
 @settings(deadline=None, database=None, max_examples=40)
 @given(
-    table(st.builds(Bus, names, *[numbers] * 7, names | st.just(""))),
-    table(st.builds(Line, names, names, names, *[numbers] * 7, limits)),
+    table(st.builds(Bus, names, *[numbers] * 7, names | st.just(""), st.none())),
+    table(st.builds(Line, names, names, names, *[numbers] * 7, limits, st.none())),
     table(
-        st.builds(Generator, names, names, *[limits] * 5, *[numbers] * 7, st.booleans(), solar=st.just(False))
+        st.builds(
+            Generator, names, names, *[limits] * 5, *[numbers] * 7, st.booleans(), st.none(), solar=st.just(False)
+        )
         | st.tuples(names, names).map(lambda ids: Generator(*ids, solar=ids[0] == "no"))
     ),
 )
