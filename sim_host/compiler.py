@@ -15,9 +15,10 @@ from typing import Any, cast
 import numpy as np
 
 import agent.algorithms
-from agent.area import Area
+from agent.area import Area, Port, split_into_areas
 from agent.grid import Bus, Generator, Line
 from agent.machine import INTERPRETER, KERNELS, Fields, Function, Machine, Row, prefetch
+from agent.memory import MemoryTransport
 from agent.method import Method, Task
 from agent.settings import Settings
 from sim_host.testbed.runs import Answers, Progress, run_in_memory
@@ -100,11 +101,13 @@ def choose_machine(
         return INTERPRETER
     if name not in COMPILER.warm:
         progress(f"{name}: " + ("loading compiled code" if marker.exists() else "compiling, this once"))
-        memory: dict[str, Any] = {}
+        memories: list[dict[str, Any]] = [{} for _ in _REHEARSAL]
+        rehearsal = Settings(name, method.objectives[0], warm=settings.warm)
         for _ in range(2):  # the second starts warm
-            task = Task(method, _REHEARSAL, Settings(name, method.objectives[0], warm=settings.warm), COMPILER, memory)
-            while task.outcome is None:
-                task.resume()
+            tasks = [
+                Task(method, a, rehearsal, COMPILER, memory) for a, memory in zip(_REHEARSAL, memories, strict=True)
+            ]
+            list(MemoryTransport(tasks).run())
         COMPILER.warm.add(name)
         with contextlib.suppress(OSError):
             marker.touch()
@@ -174,8 +177,12 @@ def _record_type(kind: Any) -> np.dtype[np.void]:
     return np.dtype(fields, align=True)
 
 
-_REHEARSAL = Area(
+_REHEARSAL = split_into_areas(
     (Bus("a", 1.0, vm_min=1.0, vm_max=1.0), Bus("b", 1.0, 10.0, 5.0)),
     (Line("a-b", "a", "b", 1.0, 1.0, 1.0),),
-    (Generator("a", "a", -1e3, 1e3, -1e3, 1e3, cost_per_mwh=1.0, vm_pu=1.0, source=True),),
+    (
+        Generator("a", "a", -1e3, 1e3, -1e3, 1e3, cost_per_mwh=1.0, vm_pu=1.0, source=True),
+        Generator("b", "b", 0.0, 1.0),
+    ),
+    (Port("a", "b", "child"), Port("b", "a", "parent")),
 )

@@ -28,6 +28,7 @@ from agent.algorithms.newton.bounds import (
     begin_range,
     begin_unit,
     clear,
+    close_subtrees,
     condense,
     condense_range,
     condense_unit,
@@ -329,9 +330,17 @@ def _cross_line(bus: NewtonRow, limit: Bound, move: Move, on_loss: float) -> Non
 
 @kernel
 def substitute(
-    rows: Sequence[NewtonRow], units: Sequence[NewtonUnit], limits: Sequence[Bound], ranges: Sequence[Bound], mu: float
+    rows: Sequence[NewtonRow],
+    units: Sequence[NewtonUnit],
+    limits: Sequence[Bound],
+    ranges: Sequence[Bound],
+    mu: float,
+    summing: bool,
 ) -> None:
-    """From the source: each bus finds its steps from its parent's, and how far they may go."""
+    """From the source: each bus finds its steps from its parent's, and how far they may go.
+
+    An area that waits for no child does its `summing` on the way, which saves a pass through memory.
+    """
     for j in range(len(rows)):
         bus = rows[j]
         prefetch(rows, j + AHEAD)
@@ -362,3 +371,5 @@ def substitute(
         for k in range(bus.first_unit, bus.end_unit):
             _prefetch_unit(units, ranges, k + AHEAD)
             step_unit(units[k], ranges, UNIT_BOUNDS * k, bus.dlp, bus.dlq, mu, bus)
+        if summing:
+            close_subtrees(rows, j)

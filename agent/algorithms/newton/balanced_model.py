@@ -3,7 +3,7 @@
 from math import hypot, sqrt
 
 from agent.algorithms.newton import balanced, warm
-from agent.algorithms.newton.bounds import HARD, POINT, UNIT_BOUNDS, Bound, Goal, Move, NewtonUnit, rewarm
+from agent.algorithms.newton.bounds import HARD, POINT, UNIT_BOUNDS, Bound, Goal, Move, NewtonUnit, rewarm, sum_along
 from agent.algorithms.newton.diagnosis import line_excess, source_excess, voltage_excess, worst_of_each_kind
 from agent.algorithms.newton.interior import count_pairs
 from agent.algorithms.newton.steering import Order
@@ -64,9 +64,13 @@ class BalancedModel:
     async def substitute(self, order: Order, mu: float) -> Order:
         order = Order(int((await self.sweeps.from_parent(balanced.STEP, (order,)))[0]))
         if order == Order.STEP:
-            self._prepare(balanced.substitute)(*self._tables, mu)
+            self._prepare(balanced.substitute)(*self._tables, mu, not self.sweeps.links.children)
         self.sweeps.send_down(balanced.STEP, (order,))
         return order
+
+    def sum_along(self) -> None:
+        if self.sweeps.links.children:
+            self._prepare(sum_along)(self.sweeps.rows)
 
     def outcome(self, status: str, message: str = "") -> Outcome:
         return self.sweeps.outcome(status, self.sweeps.links.round, message)

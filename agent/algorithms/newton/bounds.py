@@ -176,9 +176,18 @@ def add_point(total: Tally, part: Tally) -> None:
 
 @kernel
 def sum_along(rows: Sequence[Tally]) -> None:
-    for j in range(len(rows) - 1, 0, -1):
+    for j in range(len(rows)):
+        close_subtrees(rows, j)
+
+
+@kernel
+def close_subtrees(rows: Sequence[Tally], j: int) -> None:
+    """Add each subtree that ends with row j to its parent. A subtree's rows are consecutive."""
+    still_open = rows[j + 1].parent if j + 1 < len(rows) else 0
+    while j != still_open:
         part = rows[j]
-        total = rows[part.parent]
+        j = part.parent
+        total = rows[j]
         total.shrink_s = max(total.shrink_s, part.shrink_s)
         total.shrink_y = max(total.shrink_y, part.shrink_y)
         total.ds_y += part.ds_y

@@ -2,7 +2,7 @@
 
 from typing import Any, Protocol
 
-from agent.algorithms.newton.bounds import ALONG, HARD, LIFTED, POINT, SOFT, Goal, Move, sum_along
+from agent.algorithms.newton.bounds import ALONG, HARD, LIFTED, POINT, SOFT, Goal, Move
 from agent.algorithms.newton.diagnosis import collapse
 from agent.algorithms.newton.steering import Along, Order, Point, Steering
 from agent.algorithms.sweeps import LOSS, VOLTAGE, Sweeps
@@ -37,6 +37,9 @@ class Model(Protocol):
 
     async def substitute(self, order: Order, mu: float) -> Order:
         """Pass the source's order down, with the steps if it is to step."""
+
+    def sum_along(self) -> None:
+        """Total the `ALONG` tallies in the top row, once the children's have come."""
 
     def outcome(self, status: str, message: str = "") -> Outcome: ...
 
@@ -109,7 +112,7 @@ async def _iterate(model: Model, steering: Steering, goal: Goal, mu: float, most
         if order != Order.STEP:
             return order
         await sweeps.from_children(ALONG)
-        sweeps.machine.prepare(sum_along)(sweeps.rows)
+        model.sum_along()
         sweeps.send_up(ALONG)
         primal, dual, mu, damping = await links.announce(
             steering.move(Along(*sweeps.top(ALONG))) if sweeps.at_source else ()

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from agent.algorithms.newton.bounds import POINT, Goal, Move, NewtonUnit, Tally, add_point
+from agent.algorithms.newton.bounds import POINT, Goal, Move, NewtonUnit, Tally, add_point, sum_along
 from agent.algorithms.newton.conductors import Reals, nodes_at, source_port, two_port
 from agent.algorithms.newton.diagnosis import line_excess, source_excess, voltage_excess, worst_of_each_kind
 from agent.algorithms.newton.steering import Order
@@ -89,6 +89,9 @@ class ThreePhaseModel:
         for port, row in zip(links.children, self._remote, strict=True):
             links.send(port, [order, *(steps[row].tolist() if row in steps else ())])
         return order
+
+    def sum_along(self) -> None:
+        sum_along(self.sweeps.rows)
 
     def outcome(self, status: str, message: str = "") -> Outcome:
         outcome = self.sweeps.outcome(status, self._links.round, message)
