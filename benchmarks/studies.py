@@ -24,9 +24,10 @@ def show(title, feeder, algorithm, best=None, **options):
 
 
 def opendss_flow(master):
+    before = peak_mib()
     import opendssdirect
 
-    dss, before = opendssdirect.NewContext(), peak_mib()
+    dss = opendssdirect.NewContext()
     dss.Basic.AllowChangeDir(False)
     dss.Text.Command(f'Redirect "{master}"')
     dss.Text.Command("Set MaxIterations=1000 Tolerance=1e-8")
@@ -40,8 +41,11 @@ def peak_mib():
 
 
 def main(ieee123, ieee8500):
-    large = with_pv(load_feeder(ieee8500, balanced=True), 0.1, 1.0)
+    def balanced_8500():
+        return with_pv(load_feeder(ieee8500, balanced=True), 0.1, 1.0)
+
     if "--nodal" in sys.argv:
+        large = balanced_8500()
         show("balanced 8500, a bus an area", large, "enapp", show("balanced 8500", large, "newton").value, areas="all")
         return
     opendss_flow(ieee8500)
@@ -54,6 +58,7 @@ def main(ieee123, ieee8500):
             show(title, feeder, algorithm, best, areas=4)
     feeder = with_pv(load_feeder(ieee123), 0.6, 1.0)
     show("three-phase 123", feeder, "enapp", show("three-phase 123", feeder, "newton").value, areas=4)
+    large = balanced_8500()
     show("balanced 8500", large, "d-sdp-admm", show("balanced 8500", large, "newton").value, areas=4)
 
 
