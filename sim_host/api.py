@@ -172,12 +172,12 @@ def _on_udp(
 ) -> Result:
     feeder = plan.testbed.feeder
     lay_out(feeder, plan.areas, method)
-    machine = choose_machine(plan.host_areas, method, settings, compiled, progress or _quiet)
+    tell = progress or _quiet
+    machine = choose_machine(plan.host_areas, method, settings, compiled, tell)
     recorder = outputs.recorder
     if monitor is not None:
         recorder = recorder or Recorder(keep=False)
         recorder.watch = monitor
-    tell = progress or _quiet
 
     async def on_udp() -> Result:
         tell(f"waiting for {len(plan.daemons)} daemons")
