@@ -10,7 +10,7 @@ from sim_host.execution.baseline import value_without_batteries
 from sim_host.execution.udp.recorder import Recorder
 from sim_host.model.feeder import Feeder
 from sim_host.results.result import Result
-from sim_host.saving import CAPTURE_NAME, csv_text, make_folder, remove_file, remove_report, writable
+from sim_host.saving import CAPTURE_NAME, make_folder, remove_file, remove_report, writable
 
 if TYPE_CHECKING:
     from sim_host.taps.choice import Choice
@@ -41,36 +41,15 @@ class Outputs:
             for path in self._captures:
                 write_atomically(path, content)
         if self._folder is not None and feeder.horizon:
-            self._report_plan(self._folder, feeder, result)
+            from sim_host.report.folder import save_plan
+
+            save_plan(self._folder, feeder, result)
         elif self._folder is not None:
             _write_setpoints(self._folder, feeder, result)
-            self._report(self._folder, feeder, result)
+            from sim_host.report.folder import save_run
+
+            save_run(self._folder, feeder, result, None if self.recorder is None else self.recorder.datagrams)
         return result
-
-    def _report_plan(self, folder: Path, feeder: Feeder, result: Result) -> None:
-        from sim_host.report.plan_page import plan_page
-
-        for table in ("batteries", "generators"):
-            rows = [{"time": step["time"], **row} for step in result.steps for row in step[table]]
-            write_atomically(folder / f"{table}.csv", csv_text(rows))
-        plan_page(feeder, result).write(folder)
-
-    def _report(self, folder: Path, feeder: Feeder, result: Result) -> None:
-        from sim_host.report.traffic import RATES, SIZES, summarise
-
-        tables = {table: result.get(table) for table in ("buses", "generators", "agents", "history")}
-        traffic = None if self.recorder is None else summarise(self.recorder.datagrams, result.agents)
-        tables[SIZES], tables[RATES] = traffic or (None, None)
-        for table, rows in tables.items():
-            if rows is None:
-                remove_file(folder / f"{table}.csv")
-            else:
-                write_atomically(folder / f"{table}.csv", csv_text(rows))
-
-        from sim_host.report.run_page import run_page
-
-        name = result.get("algorithm", "power flow")
-        run_page(feeder, {name: result}, {name: traffic} if traffic else {}).write(folder)
 
 
 def _write_setpoints(folder: Path, feeder: Feeder, result: Result) -> None:
