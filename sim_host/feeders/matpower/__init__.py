@@ -1,6 +1,5 @@
 """Read MATPOWER case files, with the statements that convert their units."""
 
-import re
 from pathlib import Path
 
 from agent.formats.files import read_text
@@ -14,7 +13,4 @@ __all__ = ["read_matpower"]
 
 def read_matpower(path: Path) -> Feeder:
     """The in-service part of a version 2 case. Its topology and limits are left for `load_feeder` to check."""
-    text = read_text(path)
-    # PGLib's cases are made for PowerModels, which does not tie a dispatchable load's Q to its P.
-    pglib = re.search(r"^function +mpc *= *pglib_opf_", text, re.MULTILINE)
-    return to_feeder(read_tables(run_case(text, str(path)), str(path)), path, tie_loads=not pglib)
+    return to_feeder(read_tables(run_case(read_text(path), str(path)), str(path)), path)

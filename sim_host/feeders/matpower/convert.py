@@ -29,7 +29,7 @@ class Cost(NamedTuple):
     points: CostPoints = ()
 
 
-def to_feeder(tables: Tables, path: Path, tie_loads: bool) -> Feeder:
+def to_feeder(tables: Tables, path: Path) -> Feeder:
     isolated = tables.bus["BUS_TYPE"] == ISOLATED
     bus = _rows(tables.bus, ~isolated)
     bus["BASE_KV"] = np.where(bus["BASE_KV"] > 0, bus["BASE_KV"], UNKNOWN_KV)
@@ -46,7 +46,7 @@ def to_feeder(tables: Tables, path: Path, tie_loads: bool) -> Feeder:
         _log.warning("%s: the load at isolated (type 4) bus %s is left out.", path, _some(dropped))
     costs, cost_problem = _costs(tables, gen)
     with np.errstate(all="ignore"):  # a figure that overflows is refused by name when the feeder is validated
-        units = _generators(gen, bus, costs, tie_loads) + _bare_references(bus, gen)
+        units = _generators(gen, bus, costs) + _bare_references(bus, gen)
         rows = _buses(bus), _lines(branch, bus, tables.base_mva), units
     return Feeder(path.stem, *rows, origin=str(path), cost_problem=cost_problem, opf_problem=_sloped_curves(gen, path))
 
@@ -134,12 +134,12 @@ def _lines(branch: Table, bus: Table, base_mva: float) -> tuple[Line, ...]:
     return tuple(starmap(Line, rows))
 
 
-def _generators(gen: Table, bus: Table, costs: list[tuple[Cost, Cost]], tie_loads: bool) -> tuple[Generator, ...]:
+def _generators(gen: Table, bus: Table, costs: list[tuple[Cost, Cost]]) -> tuple[Generator, ...]:
     kw = {key: _clean(1e3 * gen[key]) for key in ("PMIN", "PMAX", "QMIN", "QMAX", "PG", "QG")}
     kinds, angles = (_at(bus, gen["GEN_BUS"], key).tolist() for key in ("BUS_TYPE", "VA"))
     voltages = _clean(gen["VG"])
     # As in makeAvl, the one Q limit of a dispatchable load that is not zero gives its power factor.
-    tied = tie_loads & (gen["PMIN"] < 0) & (gen["PMAX"] == 0) & ((gen["QMIN"] == 0) != (gen["QMAX"] == 0))
+    tied = (gen["PMIN"] < 0) & (gen["PMAX"] == 0) & ((gen["QMIN"] == 0) != (gen["QMAX"] == 0))
     ratios = ((gen["QMIN"] + gen["QMAX"]) / gen["PMIN"]).tolist()
     generators = []
     supplied = set()

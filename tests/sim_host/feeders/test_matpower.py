@@ -146,11 +146,11 @@ def test_only_rounding_may_make_a_cost_concave(read, middle, refused):
 
 
 @pytest.mark.parametrize(("q_range", "ratio"), [("-1 0", 0.25), ("0 2", -0.5), ("0 0", None), ("-1 1", None)])
-def test_dispatchable_loads_keep_their_power_factor_except_in_pglib(read, tmp_path, q_range, ratio):
+def test_dispatchable_loads_keep_their_power_factor_whatever_the_name(read, tmp_path, q_range, ratio):
     ending = f"mpc.gen(3, [PMIN PMAX QMIN QMAX]) = [-4 0 {q_range}];"
     assert validate(read(ending)).generators[1].kvar_per_kw == ratio
     (path := tmp_path / "other.m").write_text(CASE.replace("sample", "pglib_opf_case3") + ending)
-    assert read_matpower(path).generators[1].kvar_per_kw is None
+    assert read_matpower(path).generators == read(ending).generators
 
 
 def test_each_reference_bus_has_a_source_even_without_a_generator(read):
