@@ -10,10 +10,11 @@ from agent.formats.document import Document, Section, dump
 from agent.formats.phase_schema import leg_entry, read_leg
 from agent.grid.elements import with_load
 from sim_host.feeders.stepped_schema import equipment_document, read_equipment
-from sim_host.model.feeder import Feeder, OwnOutput
+from sim_host.model.feeder import Feeder, NoCosts, OwnOutput
 from sim_host.model.validate import concave_cost
 
 FORMAT = 1
+_NO_COSTS = "nothing controllable has a cost"  # in format 1, a `cost_problem` that starts so is a `NoCosts`
 
 LoadBase: TypeAlias = Callable[[str, bool, bool], Feeder]  # from the keys base, ampacities and balanced
 
@@ -34,7 +35,7 @@ def read_yaml(path: Path, load_base: LoadBase) -> Feeder:
         origin=str(path),
         credit=root.text("credit", base.credit),
         # A concave cost may have been mended here; validation finds it again if not.
-        cost_problem=root.text("cost_problem", _stated_cost_problem(base)),
+        cost_problem=read_cost_problem(root, _stated_cost_problem(base)),
         opf_problem=base.opf_problem,
         held_state="\n".join(root.texts("held_state")) if "held_state" in root else base.held_state,
         own_outputs=(*base.own_outputs, *map(_own_output, root.sections("own_outputs"))),
@@ -56,6 +57,11 @@ def to_yaml(feeder: Feeder) -> str:
     }
     outputs = [own._asdict() | {"legs": list(map(leg_entry, own.legs))} for own in feeder.own_outputs]
     return dump(head | equipment_document(feeder) | {"own_outputs": outputs or None})
+
+
+def read_cost_problem(root: Section, default: str = "") -> str:
+    problem = root.text("cost_problem", default)
+    return NoCosts(problem) if problem.startswith(_NO_COSTS) else problem
 
 
 def _own_output(row: Section) -> OwnOutput:

@@ -14,7 +14,10 @@ from agent.runtime.settings import Settings
 from sim_host.model.stepped import Capacitor, TapChanger
 
 LARGE = 20_000  # buses
-NO_COSTS = "nothing controllable has a cost"  # the one `cost_problem` that a profile's prices mend
+
+
+class NoCosts(str):
+    """The one kind of `cost_problem` that a profile's prices mend: the file gives no costs at all."""
 
 
 class OwnOutput(NamedTuple):

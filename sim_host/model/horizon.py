@@ -5,7 +5,7 @@ import logging
 from agent.errors import InputError
 from agent.grid.elements import place_ids
 from agent.grid.horizon import Horizon
-from sim_host.model.feeder import NO_COSTS, Feeder
+from sim_host.model.feeder import Feeder, NoCosts
 from sim_host.model.validate import amended
 
 MOST_PERIODS = 168  # a week of hours; a three-phase bid then just fits a message
@@ -32,5 +32,5 @@ def with_horizon(feeder: Feeder, horizon: Horizon, origin: str) -> Feeder:
             problems.append(f"{feeder.origin}: solar unit {unit.id!r} has no peak for the sun to scale. Give p_max_kw.")
     if problems:
         raise InputError(*problems)
-    priced = horizon.price and feeder.cost_problem.startswith(NO_COSTS)
+    priced = horizon.price and isinstance(feeder.cost_problem, NoCosts)
     return amended(feeder, horizon=horizon, cost_problem="" if priced else feeder.cost_problem)

@@ -9,7 +9,7 @@ from agent.grid.elements import Battery, CostPoints, Generator
 from sim_host.feeders.pandapower.characteristics import StepTable
 from sim_host.feeders.pandapower.section import Voltages, bus_of, inner_bus
 from sim_host.feeders.pandapower.tables import Net, Row
-from sim_host.model.feeder import NO_COSTS
+from sim_host.model.feeder import NoCosts
 
 # The tables that give generators, with the sign that turns their power into an injection.
 SIGNS = {"ext_grid": 1, "gen": 1, "sgen": 1, "storage": -1, "load": -1}
@@ -152,7 +152,7 @@ def costs_of(net: Net, units: list[Row]) -> tuple[dict[str, list[Row]], str]:
             problems.append(f"{where} has {ignored[0]}, which runopp ignores in a net with a pwl_cost. Set it to 0")
         costs.setdefault(unit, []).append(row)
     if not costs:
-        problems.append(f"{NO_COSTS}. Add costs with pandapower.create_poly_cost")
+        problems.append(NoCosts("nothing controllable has a cost. Add costs with pandapower.create_poly_cost"))
     return costs, problems[0] if problems else ""
 
 

@@ -11,6 +11,7 @@ from agent.formats.document import Document, did_you_mean
 from sim_host.feeders.stepped_schema import read_equipment
 from sim_host.feeders.tables.rows import ID_KEYS, Root, Sheet
 from sim_host.feeders.tables.table import Row, Table, key_of, read_csv
+from sim_host.feeders.yaml_format import read_cost_problem
 from sim_host.model.feeder import Feeder
 
 FORMAT = 1
@@ -115,7 +116,7 @@ def _feeder(path: Path, name: str, tables: dict[str, Table]) -> Feeder:
         name=root.text("name", name),
         origin=str(path),
         credit=root.text("credit", ""),
-        cost_problem=root.text("cost_problem", ""),
+        cost_problem=read_cost_problem(root),
     )
     # A slip in a header comes first, since it may be the cause of a problem in every row.
     problems = [problem for sheet in (head, *sheets.values()) for problem in sheet.header_problems()]

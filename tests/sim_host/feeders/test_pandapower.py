@@ -6,8 +6,9 @@ from functools import cache
 import pytest
 
 from agent.grid.elements import with_load
-from sim_host import InputError, flow, load_feeder, solve
+from sim_host import InputError, flow, load_feeder, plan, solve
 from sim_host.feeders.pandapower import apply_setpoints, from_net, setpoints_json
+from sim_host.feeders.yaml_format import to_yaml
 from sim_host.model.validate import validate
 from sim_host.studies.ipopt import solve_central
 
@@ -288,3 +289,17 @@ def test_modules_that_a_file_names_are_not_imported(net, tmp_path, monkeypatch):
     (path := tmp_path / "net.json").write_text(json.dumps(document))
     setpoints_json(path, flow(path))
     assert "named_by_file" not in sys.modules
+
+
+def test_prices_mend_a_lack_of_costs_but_no_other_cost_problem(net, tmp_path):
+    (day := tmp_path / "day.csv").write_text("time,load,price\n0:00,1,30\n1:00,1,30\n")
+    feeder = load_feeder(net)
+    (saved := tmp_path / "saved.yaml").write_text(to_yaml(feeder))
+    for source in (feeder, saved):
+        with pytest.raises(InputError, match="create_poly_cost"):
+            solve(source)
+        pp.runpp(net, numba=False)
+        assert plan(source, day).value == pytest.approx(2 * 30 * net.res_ext_grid.p_mw[0], rel=1e-5)
+    (other := tmp_path / "other.yaml").write_text("format: 1\nbase: saved.yaml\ncost_problem: its costs are cubic\n")
+    with pytest.raises(InputError, match="cubic"):
+        plan(other, day)
