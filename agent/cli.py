@@ -13,7 +13,7 @@ from agent.daemon.config_file import load_config
 from agent.daemon.event_loop import run_loop
 from agent.daemon.service import serve
 from agent.daemon.udp import open_socket
-from agent.devices.config import require_pymodbus
+from agent.devices import require_packages, warn_of_hidden_plugins
 from agent.errors import InputError
 
 
@@ -38,8 +38,7 @@ def parser() -> ArgumentParser:
 def run(config: Path, keys: Path | None, socket_fd: int | None, lifeline: bool) -> None:
     """Run the daemon for this Pi's buses, until SIGTERM or Ctrl-C."""
     settings = load_config(config, keys)
-    if settings.devices:
-        require_pymodbus()
+    require_packages(settings.devices)
     sock = open_socket(settings.listen) if socket_fd is None else socket.socket(fileno=socket_fd)
     logging.basicConfig(level=logging.INFO, format="%(message)s", force=True)
     run_loop(serve(settings, sock, lifeline))
@@ -50,8 +49,8 @@ def check(config: Path, keys: Path | None) -> None:
     settings = load_config(config, keys)
     if problem := settings.schedule_problem():
         raise InputError(f"{config}: its 'schedule' cannot run: {problem}")
-    if settings.devices:
-        require_pymodbus()
+    require_packages(settings.devices)
+    warn_of_hidden_plugins({device.driver for device in settings.devices})
     served = f"bus {', '.join(bus.id for bus in settings.buses)}" if settings.buses else "whatever the host hands it"
     print(f"{config}: good. Listens on {settings.listen} for {served}.")
     for port, address, impairment in settings.neighbours:

@@ -26,7 +26,6 @@ _LATER = {  # the fields that came after release 0.1, with their defaults
         (Line, "limit_kind"),
         (Generator, "cost_per_mvar2h"),
         (BusPhases, "offsets"),
-        (Device, "read_voltage"),
         (Control, "curves"),
     )
     for key in row._fields[row._fields.index(first) :]
@@ -79,16 +78,17 @@ class AgentConfig:
         neighbours = [(*port, *address, *impairment) for port, address, impairment in self.neighbours]
         schedule = [(self.schedule.period_s, *_values(self.schedule.settings))] if self.schedule else []
         rows = (*self.buses, *self.lines, *self.generators, *neighbours, *schedule, self.host or ())
-        rows += (*self.devices, self.control) if self.devices else ()
-        return Peer(self.name, HOST, self.host, key, _digest(rows, key))
+        return Peer(self.name, HOST, self.host, key, _digest([*rows, *self._device_rows()], key))
 
     @property
     def title(self) -> str:
         return f"bus {self.name}" if any(bus.id == self.name for bus in self.buses) else f"Pi {self.name}"
 
     def devices_digest(self) -> bytes:
-        rows = (*self.devices, self.control) if self.devices else ()
-        return _digest(rows, self.keys.get((self.name, HOST), NO_KEY))
+        return _digest(self._device_rows(), self.keys.get((self.name, HOST), NO_KEY))
+
+    def _device_rows(self) -> list[Iterable[object]]:
+        return [*(device.digest_row() for device in self.devices), self.control] if self.devices else []
 
     def status_peer(self) -> Peer:
         """A link of its own, so that asking never disturbs a host's run."""
@@ -119,7 +119,7 @@ def _plain(value: object) -> object:
     """Equal numbers get equal bytes. A field that came after release 0.1 counts only where it is used."""
     if isinstance(value, Generator):  # only a plan uses its battery, and a plan is always handed over
         value = value._replace(battery=None)
-    if isinstance(value, Bus | Line | Generator | BusPhases | Device | Control):
+    if isinstance(value, Bus | Line | Generator | BusPhases | Control):
         keys = [(type(value), key) for key in value._fields]
         used = (k for k, key in enumerate(keys) if key not in _LATER or value[k] != _LATER[key])
         value = value[: max(used) + 1]

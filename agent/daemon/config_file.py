@@ -1,6 +1,5 @@
 """A daemon's two files: its config, and its keys. docs/testbed.md describes both."""
 
-import ipaddress
 import re
 from collections import Counter
 from collections.abc import Mapping
@@ -9,9 +8,9 @@ from pathlib import Path
 from typing import Any
 
 from agent.daemon.config import AgentConfig, Neighbour
-from agent.devices.config import Control, Device
-from agent.devices.schema import device_problems, devices_document, read_control, read_device
+from agent.devices.schema import device_problems, devices_document, read_control, read_devices
 from agent.errors import InputError
+from agent.formats.addresses import parse_address
 from agent.formats.document import Document, Section, dump
 from agent.formats.files import warn_if_public
 from agent.formats.grid_schema import grid_document, read_grid
@@ -19,14 +18,13 @@ from agent.grid.area import Port, Role
 from agent.grid.elements import OBJECTIVES
 from agent.grid.rules import row_problems
 from agent.protocol.packet import HOST
-from agent.protocol.peer import ANYWHERE, KEY_BYTES, Address, Impairment
+from agent.protocol.peer import KEY_BYTES, Address, Impairment
 from agent.runtime.settings import EXCHANGES, Schedule, Settings
 
 FORMAT = 1
 KEYS_FILE = "keys.yaml"
 
 _ROLES: dict[str, Role] = {"parent": "parent", "child": "child", "tie": "tie"}
-_ADDRESS = re.compile(r"(?:\[(?P<v6>[^\]]+)\]|(?P<name>\*|[A-Za-z0-9_][A-Za-z0-9_.-]{0,252})):(?P<port>[0-9]{1,5})")
 
 
 def load_config(path: Path, keys_path: Path | None = None) -> AgentConfig:
@@ -64,7 +62,7 @@ def _read_config(document: Document, keys_path: Path | None) -> AgentConfig:
     document.finish()
     if problems := row_problems(buses, lines, generators) or _wiring_problems(config):
         raise InputError(*(f"{path}: {problem}" for problem in problems))
-    if problems := device_problems(config.devices, control, buses, generators):
+    if problems := device_problems(config.devices, buses, generators):
         raise InputError(*(f"{path}: {problem}" for problem in problems))
     return replace(config, keys=_load_keys(keys_path or named_keys, config)) if authenticated else config
 
@@ -97,17 +95,12 @@ def keys_text(config: AgentConfig) -> str:
 
 def read_address(section: Section, key: str, wildcard: bool = False) -> Address:
     text = section.text(key)
-    match = _ADDRESS.fullmatch(text)
-    if match and 0 < int(match["port"]) < 65536 and _is_host(match["v6"], match["name"], wildcard):
-        return Address(match["v6"] or match["name"], int(match["port"]))
-    if key in section:
-        examples = '192.168.1.20:5000, pi3.local:5000 or "[fd00::20]:5000"'
-        section.problem(f"{text[:80]!r} is not an address with a port. Write it like {examples}.", key)
-    return Address("", 0)
-
-
-def read_devices(section: Section, control: Control) -> tuple[Device, ...]:
-    return tuple(read_device(row, read_address(row, "address"), control) for row in section.sections("devices"))
+    try:
+        return parse_address(text, wildcard)
+    except ValueError as error:
+        if key in section:
+            section.problem(str(error), key)
+        return Address("", 0)
 
 
 def read_impairment(section: Section) -> Impairment:
@@ -155,18 +148,6 @@ def read_key(section: Section, name: str) -> bytes:
     if name in section:
         section.problem(f"a key is {2 * KEY_BYTES} hexadecimal digits. Copy the file again, or deploy again.", name)
     return b""
-
-
-def _is_host(v6: str | None, name: str | None, wildcard: bool) -> bool:
-    if name == ANYWHERE:
-        return wildcard
-    if name is not None and not re.fullmatch(r"[0-9.]+", name):
-        return all(0 < len(label) < 64 for label in name.removesuffix(".").split("."))
-    try:
-        address = ipaddress.IPv4Address(name) if v6 is None else ipaddress.IPv6Address(v6)
-    except ValueError:
-        return False
-    return wildcard or not (address.is_unspecified or address.is_multicast)
 
 
 def _read_neighbour(row: Section) -> Neighbour:

@@ -18,7 +18,7 @@ from agent.daemon.core import DaemonCore
 from agent.daemon.event_loop import on_input_closed, on_stop_signal
 from agent.daemon.status_link import MAX_METHOD_NAME
 from agent.daemon.udp import UdpTransport
-from agent.devices.modbus.connection import DeviceError
+from agent.devices.driver import DeviceError
 from agent.devices.supervisor import Supervisor
 from agent.protocol.area_agent import RESTART
 from agent.protocol.events import Event, PeriodMissed, ProbeWanted, RunEnded, RunOpened, SetpointsConfirmed

@@ -1,95 +1,19 @@
 """How a daemon's devices are described. docs/devices.md is the reference."""
 
-from collections.abc import Sequence
-from importlib.util import find_spec
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass
 from math import ceil
-from typing import NamedTuple, Protocol
+from typing import Annotated, Any, ClassVar, NamedTuple, Protocol
 
-from agent.errors import InputError
+from agent.devices.driver import DeviceError, Driver
+from agent.devices.keys import Problems, stated_keys
+from agent.devices.quantities import POWERS, VOLTS, owner_of
+from agent.formats.document import Section
 from agent.grid.elements import Bus, Generator
-from agent.protocol.peer import Address
+from agent.grid.phases import PHASES
 
-READ = ("load_kw", "load_kvar", "available_kw", "soc_percent", "heartbeat")
-VOLTS = ("volts_a", "volts_b", "volts_c", "volts_ab", "volts_bc", "volts_ca")  # to neutral, then line to line
-WRITTEN = ("p_kw", "q_kvar", "revert_s")
 UNPROTECTED = "unprotected: it has no revert timer, so it keeps its last set-point if the Pi dies"
-REQUIREMENT = "pymodbus~=3.16.3"
 PATIENCE = 3  # times `timeout_s`, for all that a run or `status` reads; a set-point has no such limit
-
-
-class Register(NamedTuple):
-    quantity: str  # one of READ, VOLTS or WRITTEN
-    address: int  # from 0, as on the wire
-    type: str = "float32"
-    table: str = "holding"  # or "input"
-    word_order: str = "big"  # the high word first
-    scale: float = 1.0  # the quantity is sign * scale * the register's value
-    sign: int = 1
-    minimum: float | None = None  # of a plausible reading; by default, from the bus's load or the unit's rating
-    maximum: float | None = None
-
-
-class Device(NamedTuple):
-    driver: str  # "modbus", with `registers`, or "sunspec"
-    address: Address
-    unit: int = 1
-    bus: str = ""  # whose load it reads, and whose voltage, which is otherwise that of the generator's bus
-    generator: str = ""  # whose available power or charge it reads, and whose set-point it is given
-    registers: tuple[Register, ...] = ()
-    fallback_kw: float = 0.0
-    fallback_kvar: float = 0.0
-    read_available: bool = False  # SunSpec: take the available power from model 122
-    q_sign: int = 1  # SunSpec: -1 for an inverter whose positive vars are absorbed
-    read_voltage: bool = False  # SunSpec: from an inverter or meter model
-    nominal_volts: float | None = None  # line to line, at the device; by default the bus's
-    phases: tuple[int, ...] = ()  # the nodes that its phases A, B and C are wired to
-    write_only: bool = False  # its set-points do not read back as they were written
-    cyclic_writes: bool = False  # SunSpec: write the timer, revert value, mode and enable with every set-point
-    command_gap_s: float = 0.0  # between writes, for a unit that drops a hasty one without saying "busy"
-    read_soc: bool = False  # SunSpec: take a battery's state of charge from model 713, 802 or 124
-
-    @property
-    def quantities(self) -> list[str]:
-        if self.driver == "sunspec":
-            powers = ["p_kw", "q_kvar"] * bool(self.generator or not self.read_voltage)  # a meter has none
-            read = ["available_kw"] * self.read_available + ["soc_percent"] * self.read_soc
-            return powers + read + list(VOLTS) * self.read_voltage
-        return [register.quantity for register in self.registers]
-
-    @property
-    def takes_setpoints(self) -> bool:
-        return "p_kw" in self.quantities or "q_kvar" in self.quantities
-
-    @property
-    def measures_voltage(self) -> bool:
-        return any(quantity.startswith("volts") for quantity in self.quantities)
-
-    @property
-    def label(self) -> str:
-        return f"{self.driver} device {self.address} unit {self.unit}"
-
-    def subject(self, quantity: str) -> str:
-        """The bus or generator that a quantity belongs to."""
-        return self.bus if quantity.startswith("load_") else self.generator
-
-    def metered_bus(self, generators: Sequence[Generator]) -> str:
-        return self.bus or next((unit.bus for unit in generators if unit.id == self.generator), "")
-
-    def bounds(self, quantity: str, lowest: float, highest: float) -> tuple[float, float]:
-        """Of a plausible reading: these, unless its register has its own."""
-        for register in self.registers:
-            if register.quantity == quantity:
-                lowest = lowest if register.minimum is None else register.minimum
-                highest = highest if register.maximum is None else register.maximum
-        return lowest, highest
-
-
-class Held(NamedTuple):
-    """The set-point that a device's registers show. A power is None where they show none."""
-
-    kw: float | None = None
-    kvar: float | None = None
-    changed: bool = False  # since the daemon wrote it
 
 
 class Control(NamedTuple):
@@ -110,6 +34,97 @@ class Control(NamedTuple):
         return 1.5 * self.period_s if self.max_age_s is None else self.max_age_s
 
 
+def _read_phases(row: Section, key: str) -> tuple[int, ...]:
+    names = row.texts(key)
+    if len(set(names)) < len(names) or not set(names) <= set(map(str, PHASES)):
+        row.problem("'phases' must list 1, 2 or 3, each at most once, like `[2]` or `[3, 1, 2]`.", key)
+        return ()
+    return tuple(map(int, names))
+
+
+@dataclass(frozen=True)
+class Device:
+    """An entry of `devices`. A driver declares a subclass, whose further fields are its own keys; see `keys.py`."""
+
+    address: str  # in the driver's own syntax
+    _: KW_ONLY
+    driver: str = ""  # the name by which the config chose it
+    bus: str = ""  # whose load it reads, and whose voltage, which is otherwise that of the generator's bus
+    generator: str = ""  # whose available power or charge it reads, and whose set-point it is given
+    fallback_kw: float = 0.0
+    fallback_kvar: float = 0.0
+    nominal_volts: Annotated[float | None, 1, 2e6] = None  # line to line, at the device; by default the bus's
+    phases: Annotated[tuple[int, ...], _read_phases] = ()  # the nodes that its phases A, B and C are wired to
+
+    extra: ClassVar[str] = ""  # of edge-opf, that holds a built-in driver's requirements
+    voltage_advice: ClassVar[str] = "Remove them"  # for a device that has `phases` and reads no voltage
+
+    # What a driver overrides.
+
+    @property
+    def quantities(self) -> Sequence[str]:
+        """What it reads and writes, out of `QUANTITIES`."""
+        return ()
+
+    @property
+    def requirements(self) -> Mapping[str, str]:
+        """The pip requirement of each module that it imports when it is opened."""
+        return {}
+
+    def open(self, timeout_s: float, shared: dict[Any, Any]) -> Driver:
+        """It must not wait. All of a daemon's devices get the same `shared`, to keep their connections in."""
+        raise DeviceError("its driver has no `open`")
+
+    def check(self, control: Control) -> Problems:
+        """What is wrong with its keys, beyond their types and ranges."""
+        return ()
+
+    def clashes(self, earlier: Sequence["Device"]) -> Iterable[str]:
+        """What forbids it to share its address with these devices, which are listed before it."""
+        return ()
+
+    def bounds(self, quantity: str, lowest: float, highest: float) -> tuple[float, float]:
+        """Of a plausible reading, given the usual ones."""
+        return lowest, highest
+
+    @property
+    def label(self) -> str:
+        return f"{self.driver} device {self.address}"
+
+    @property
+    def host(self) -> str:
+        """The machine at its address. Empty for a port or a file, which is another one on each Pi."""
+        return ""
+
+    def digest_row(self) -> list[object]:
+        """What the host and the daemon must agree on. A key counts only where it is stated, so keys can be added."""
+        return [_in_order(stated_keys(self))]
+
+    # What follows from those.
+
+    @property
+    def takes_setpoints(self) -> bool:
+        return any(quantity in POWERS for quantity in self.quantities)
+
+    @property
+    def measures_voltage(self) -> bool:
+        return any(quantity in VOLTS for quantity in self.quantities)
+
+    def subject(self, quantity: str) -> str:
+        """The bus or generator that a quantity belongs to."""
+        return self.bus if owner_of(quantity) == "bus" else self.generator
+
+    def metered_bus(self, generators: Sequence[Generator]) -> str:
+        return self.bus or next((unit.bus for unit in generators if unit.id == self.generator), "")
+
+
+def _in_order(value: object) -> object:
+    """Each mapping as its sorted pairs."""
+    if isinstance(value, dict):
+        return [(key, _in_order(value[key])) for key in sorted(value)]
+    return [_in_order(item) for item in value] if isinstance(value, list) else value
+
+
 class Site(Protocol):
     """What devices need to know of their daemon."""
 
@@ -121,11 +136,3 @@ class Site(Protocol):
     def devices(self) -> Sequence[Device]: ...
     @property
     def control(self) -> Control: ...
-
-
-def require_pymodbus() -> None:
-    if find_spec("pymodbus") is None:
-        raise InputError(
-            "this config has devices, which need the 'modbus' extra. "
-            f"Install it with `pip install 'edge-opf[modbus]'`, or on a Pi `pip install '{REQUIREMENT}'`."
-        )

@@ -1,27 +1,22 @@
 """One device of a running daemon: its driver, its last good readings, and the limits on what it is told."""
 
 import asyncio
+import contextlib
 import logging
-from collections.abc import Awaitable
+from collections.abc import AsyncIterator, Callable, Iterator, Sequence
+from dataclasses import replace
 from math import hypot, inf, isfinite
-from time import monotonic
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
-from agent.devices.config import PATIENCE, READ, UNPROTECTED, VOLTS, Device, Held, Site
-from agent.devices.modbus.codec import clip
-from agent.devices.modbus.connection import Connection, DeviceError, Refused
-from agent.devices.modbus.register_map import RegisterMap
-from agent.devices.modbus.sunspec import SunSpec
-from agent.devices.modbus.unit import Unit
+from agent.devices.config import PATIENCE, UNPROTECTED, Device, Site
+from agent.devices.driver import DeviceError, Driver, Held, Refused, now
+from agent.devices.quantities import MEASURED, READ, VOLTS, clip
 from agent.devices.voltage import per_unit
 from agent.grid.elements import Bus, Generator
 
 log = logging.getLogger("opf-agent")
-Answer = TypeVar("Answer")
 
-PLAUSIBLE_TIMES = 10.0  # the file's figure
-PLAUSIBLE_KW = 1000.0  # however small that figure is
-SOC_SLACK = 2.0  # percent by which an estimate of the charge may lie beyond empty or full
+Opener = Callable[[Device], Driver]
 
 
 class Probe(NamedTuple):
@@ -36,48 +31,58 @@ class Probe(NamedTuple):
 
 
 class LiveDevice:
-    def __init__(self, device: Device, config: Site, connection: Connection) -> None:
+    def __init__(self, device: Device, config: Site, open_device: Opener) -> None:
         self.device = device
-        self.measured = [quantity for quantity in device.quantities if quantity in READ and quantity != "heartbeat"]
         self._control = config.control
-        self._unit = next((unit for unit in config.generators if unit.id == device.generator), Generator("", ""))
-        self.follows_readings = self._unit.solar or any(
-            other.generator == device.generator and "available_kw" in other.quantities for other in config.devices
-        )
-        load = next((hypot(bus.p_kw, bus.q_kvar) for bus in config.buses if bus.id == device.bus), 0.0)
-        self._bounds = {quantity: _bounds(device, quantity, load, self._unit) for quantity in self.measured}
         metered = device.metered_bus(config.generators)
         self.bus = next((bus for bus in config.buses if bus.id == metered), Bus("", 1.0))  # whose voltage it reads
-        registers = Unit(connection, device.unit, device.command_gap_s)
-        self._driver = (
-            SunSpec(device, registers, self._rated(device.fallback_kw, device.fallback_kvar))
-            if device.driver == "sunspec"
-            else RegisterMap(device, registers)
+        self.unit = next((unit for unit in config.generators if unit.id == device.generator), Generator("", ""))
+        self.follows_readings = self.unit.solar or any(
+            other.generator == device.generator and "available_kw" in other.quantities for other in config.devices
         )
+        self.measured = [quantity for quantity in device.quantities if quantity in MEASURED]
+
+        # Readings.
+        self._good: dict[str, float] = {}
+        self._good_at = -inf
+        self._heartbeat: float | None = None  # at the last run's reading
+        self._pulse: tuple[float | None, float] = (None, -inf)  # the latest heartbeat, and when it was first seen
+
+        # Set-points.
         self._turn = asyncio.Lock()  # of writes; readings go on between their requests
         self._wanted = (0.0, 0.0)
         self._asked = self._settled = 0  # counts of set-points
-        self._good: dict[str, float] = {}
-        self._good_at = -inf
-        self._heartbeat: float | None = None
-        self._pulse: tuple[float | None, float] = (None, -inf)  # the latest heartbeat, and when it was first seen
-        self._failing: set[str] = set()
         self.written: tuple[float, float] | None = None  # kW and kvar
         self.written_at = -inf
-        self._named_unprotected = False
         self.write_error = ""  # of the latest write
+        self._named_unprotected = False
 
-    @property
-    def reverts_to_fallback(self) -> bool:
-        return self._driver.reverts_to_fallback
+        self._failing: set[str] = set()  # the activities whose failure has been logged
+        self._open_device = open_device
+        self.driver = Driver()  # a stand-in until it opens
+        self._is_open = False
+        with contextlib.suppress(DeviceError), _blamed_on_driver():  # each use tries again, and reports a failure
+            self._opened()
 
-    @property
-    def unprotected(self) -> bool:
-        return self._driver.unprotected
+    def _opened(self) -> Driver:
+        if not self._is_open:
+            kw, kvar = self._rated(self.device.fallback_kw, self.device.fallback_kvar)
+            driver = self._open_device(replace(self.device, fallback_kw=kw, fallback_kvar=kvar))
+            if not isinstance(driver, Driver):
+                raise DeviceError(f"its driver's `open` gave a {type(driver).__name__}, not an agent.Driver")
+            self.driver, self._is_open = driver, True
+        return self.driver
+
+    def close(self) -> None:
+        try:
+            with _blamed_on_driver():
+                self.driver.close()
+        except DeviceError as error:
+            self._note("closing", error)
 
     async def poll(self, powers: bool, volts: bool) -> tuple[dict[str, float], dict[str, float]]:
         """What a run needs, within one time limit: the readings, and the voltages. Only the first can fail."""
-        began, values = monotonic(), {}
+        began, values = now(), {}
         if powers or (volts and "heartbeat" in self.device.quantities):
             try:
                 values = await self.read()
@@ -86,7 +91,7 @@ class LiveDevice:
                     raise
             if self._good_at < began:  # the device is silent or frozen, so its voltage would be old too
                 return values, {}
-        return values, await self.voltages(monotonic() - began) if volts else {}
+        return values, await self.voltages(now() - began) if volts else {}
 
     async def voltages(self, spent_s: float = 0.0) -> dict[str, float]:
         """In p.u., as they are now, keyed like `Readings.voltages`. A bad or missing one is logged and left out."""
@@ -96,22 +101,24 @@ class LiveDevice:
 
     async def _voltages(self, spent_s: float) -> tuple[dict[str, float], DeviceError | None]:
         try:
-            shown = await self._in_time(self._driver.volts(), spent_s)
+            async with self._in_time(spent_s):
+                shown = await self._ask(VOLTS)
         except DeviceError as error:
             return {}, error
-        voltages, problem = per_unit(shown, self.device, self.bus, self._unit)
+        voltages, problem = per_unit(shown, self.device, self.bus, self.unit)
         return voltages, Refused(problem) if problem else None
 
     async def read(self) -> dict[str, float]:
         """Fresh readings, or the last good ones while they are young enough."""
         try:
-            self._good = self._checked(await self._in_time(self._driver.read()))
+            async with self._in_time():
+                self._good = self._checked(await self._ask(READ))
         except DeviceError as error:
             self._note("reading", error)
-            if monotonic() - self._good_at > self._control.reading_life_s:
+            if now() - self._good_at > self._control.reading_life_s:
                 raise
         else:
-            self._good_at = monotonic()
+            self._good_at = now()
             self._note("reading", None)
         return self._good
 
@@ -131,27 +138,25 @@ class LiveDevice:
         try:
             if not (isfinite(kw) and isfinite(kvar)):
                 raise DeviceError("the set-point is not a number")
-            await self._driver.write(*self._rated(kw, kvar), self._control.revert_s)
+            with _blamed_on_driver():
+                await self._opened().write(*self._rated(kw, kvar), self._control.revert_s)
         except DeviceError as error:
             self.write_error = str(error)
             self._note("writing", error)
         else:
-            self.written, self.written_at, self.write_error = self._rated(kw, kvar), monotonic(), ""
+            self.written, self.written_at, self.write_error = self._rated(kw, kvar), now(), ""
             self._note("writing", None)
-        if self.unprotected and not self._named_unprotected:
+        if self._is_open and self.driver.unprotected and not self._named_unprotected:
             self._named_unprotected = True
             log.warning("%s is %s", self.device.label, UNPROTECTED)
 
     async def probe(self) -> Probe:
         """It writes nothing, and leaves alone the readings and the heartbeat that runs go by."""
-
-        async def look() -> tuple[dict[str, float], Held]:
-            values = await self._driver.read() if set(READ) & set(self.device.quantities) else {}
-            return values, await self._driver.held() if self.device.takes_setpoints else Held()
-
-        began = monotonic()
+        began = now()
         try:
-            values, held = await self._in_time(look())
+            async with self._in_time():
+                values = await self._ask(READ)
+                held = await self._held() if self.device.takes_setpoints else Held()
         except DeviceError as error:
             return Probe("down", str(error), {})
         heartbeat = values.pop("heartbeat", None)
@@ -161,18 +166,30 @@ class LiveDevice:
         else:
             problem = self._implausible(values)
         numbers = {quantity: value for quantity, value in values.items() if isfinite(value)}
-        voltages, fault = await self._voltages(monotonic() - began) if self.device.measures_voltage else ({}, None)
+        voltages, fault = await self._voltages(now() - began) if self.device.measures_voltage else ({}, None)
         if fault and not isinstance(fault, Refused) and set(self.device.quantities) <= set(VOLTS):
             return Probe("down", str(fault), {})
         return Probe("bad reading" if problem else "ok", problem, numbers, held, voltages, str(fault or ""))
 
-    async def _in_time(self, reading: Awaitable[Answer], spent_s: float = 0.0) -> Answer:
+    @contextlib.asynccontextmanager
+    async def _in_time(self, spent_s: float = 0.0) -> AsyncIterator[None]:
         """Each request has its own timeout, but a run or `status` cannot wait for any number of them."""
-        try:
+        with _blamed_on_driver():
             async with asyncio.timeout(PATIENCE * self._control.timeout_s - spent_s):
-                return await reading
-        except TimeoutError:
-            raise DeviceError("it does not answer in time") from None
+                yield
+
+    async def _ask(self, group: Sequence[str]) -> dict[str, float]:
+        """Those of a group of quantities that the device has."""
+        wanted = [quantity for quantity in self.device.quantities if quantity in group]
+        shown = await self._opened().read(wanted)
+        if missing := [quantity for quantity in wanted if quantity in READ and quantity not in shown]:
+            raise DeviceError(f"it shows no {missing[0]}")
+        return {quantity: float(value) for quantity, value in shown.items() if quantity in wanted}
+
+    async def _held(self) -> Held:
+        *powers, changed = await self._opened().held()
+        kw, kvar = (None if power is None or not isfinite(power) else float(power) for power in powers)
+        return Held(kw, kvar, bool(changed))
 
     def _checked(self, values: dict[str, float]) -> dict[str, float]:
         before, self._heartbeat = self._heartbeat, values.pop("heartbeat", None)
@@ -186,12 +203,12 @@ class LiveDevice:
     def _still_s(self, heartbeat: float | None) -> float:
         """Note a heartbeat, and return for how long it is known to have had this value."""
         if heartbeat != self._pulse[0]:
-            self._pulse = heartbeat, monotonic()
-        return monotonic() - self._pulse[1]
+            self._pulse = heartbeat, now()
+        return now() - self._pulse[1]
 
     def _implausible(self, values: dict[str, float]) -> str:
         for quantity, value in values.items():
-            lowest, highest = self._bounds[quantity]
+            lowest, highest = self.device.bounds(quantity, *MEASURED[quantity].bounds(self.bus, self.unit))
             if not isfinite(value):
                 return f"{quantity} is not a number, or not implemented"
             if not lowest <= value <= highest:
@@ -200,7 +217,7 @@ class LiveDevice:
 
     def _rated(self, kw: float, kvar: float) -> tuple[float, float]:
         """Zero is always allowed. Where the available power varies, the file's `p_max_kw` is no rating."""
-        unit, stored = self._unit, self._unit.battery.kw if self._unit.battery else 0.0
+        unit, stored = self.unit, self.unit.battery.kw if self.unit.battery else 0.0
         kw = clip(kw, min(unit.p_min_kw, -stored), unit.kva if self.follows_readings else max(unit.p_max_kw, stored))
         kvar = clip(kvar, min(unit.q_min_kvar, 0.0), max(unit.q_max_kvar, 0.0))
         share = unit.kva / size if (size := hypot(kw, kvar)) > unit.kva else 1.0
@@ -209,19 +226,21 @@ class LiveDevice:
     def _note(self, activity: str, error: DeviceError | None) -> None:
         if error is not None and activity not in self._failing:
             self._failing.add(activity)
-            log.warning("%s: %s fails: %s", self.device.label, activity, error)
+            log.warning("%s: %s fails: %s", self.device.label, activity, error, exc_info=error.__cause__)
         elif error is None and activity in self._failing:
             self._failing.remove(activity)
             log.info("%s: %s works again", self.device.label, activity)
 
 
-def _bounds(device: Device, quantity: str, load_kva: float, unit: Generator) -> tuple[float, float]:
-    if quantity == "soc_percent":
-        lowest, highest = -SOC_SLACK, 100 + SOC_SLACK
-    elif quantity == "available_kw":
-        highest = 2 * unit.kva if isfinite(unit.kva) else max(PLAUSIBLE_TIMES * unit.p_max_kw, PLAUSIBLE_KW)
-        lowest = -0.025 * highest  # an inverter draws a little at night
-    else:
-        highest = max(PLAUSIBLE_TIMES * load_kva, PLAUSIBLE_KW)
-        lowest = -highest
-    return device.bounds(quantity, lowest, highest)
+@contextlib.contextmanager
+def _blamed_on_driver() -> Iterator[None]:
+    """Whatever a driver raises fails its device, and not the daemon."""
+    try:
+        yield
+    except DeviceError as error:
+        error.args = (str(error) or "its driver gives no reason",)  # an empty reason would pass for success
+        raise
+    except TimeoutError:
+        raise DeviceError("it does not answer in time") from None
+    except Exception as error:
+        raise DeviceError(f"its driver raised {error!r}") from error

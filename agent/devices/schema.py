@@ -1,19 +1,19 @@
 """`devices` and `control`, as a daemon's file and a testbed file hold them."""
 
 from collections import Counter
-from collections.abc import Sequence
-from itertools import combinations
+from collections.abc import Iterator, Sequence
 from typing import Any
 
-from agent.devices.config import PATIENCE, READ, VOLTS, WRITTEN, Control, Device, Register
-from agent.devices.modbus.codec import TYPES
-from agent.formats.document import REQUIRED, Section, did_you_mean
+from agent.devices import find_driver
+from agent.devices.config import PATIENCE, Control, Device
+from agent.devices.keys import read_keys, stated_keys
+from agent.devices.quantities import MEASURED, POWERS, QUANTITIES, VOLTS, WRITTEN, owner_of
+from agent.errors import InputError
+from agent.formats.document import Section, did_you_mean
 from agent.grid.elements import Bus, Generator
-from agent.grid.phases import PHASES
-from agent.protocol.peer import Address
 from agent.runtime.settings import Schedule
 
-LONGEST_TIMER = 0xFFFE  # seconds, in SunSpec model 123
+LONGEST_TIMER = 0xFFFE  # seconds, the most that a device's timer of 16 bits holds
 
 
 def read_control(root: Section, schedule: Schedule | None, has_devices: bool) -> Control:
@@ -42,32 +42,37 @@ def read_control(root: Section, schedule: Schedule | None, has_devices: bool) ->
     return control
 
 
-def read_device(row: Section, address: Address, control: Control) -> Device:
-    driver = row.choice("driver", ("modbus", "sunspec"))
-    device = Device(driver, address, row.integer("unit", 1, 0, 255), row.text("bus", ""), row.text("generator", ""))
-    if driver == "sunspec":
-        device = device._replace(read_available=row.flag("read_available", False), q_sign=_read_sign(row, "q_sign"))
-        device = device._replace(
-            read_voltage=row.flag("read_voltage", False), cyclic_writes=row.flag("cyclic_writes", False)
-        )
-        device = device._replace(read_soc=row.flag("read_soc", False))
-    else:
-        device = device._replace(registers=tuple(map(_read_register, row.sections("registers"))))
-        if not device.registers:
-            row.problem("this device has no 'registers'. List them, like `- {quantity: load_kw, address: 0}`.")
-    device = device._replace(
-        nominal_volts=row.number("nominal_volts", None, 1, 2e6),
-        phases=_read_phases(row),
-        write_only=row.flag("write_only", False),
-        command_gap_s=row.number("command_gap_s", 0.0, 0, 10),
-    )
+def read_devices(section: Section, control: Control) -> tuple[Device, ...]:
+    return tuple(_read_device(row, control) for row in section.sections("devices"))
+
+
+def _read_device(row: Section, control: Control) -> Device:
+    # Without its driver nothing can be said of the other keys, so these problems end the reading.
+    place = row.place("driver")
+    if not (name := row.text("driver", "")):
+        raise InputError(f"{place}: 'driver' is missing in 'devices'. Add it.")
+    try:
+        declared = find_driver(name)
+    except InputError as error:
+        raise InputError(f"{place}: {error}") from None
+    try:
+        device = read_keys(row, declared, control)
+        unknown = [quantity for quantity in device.quantities if quantity not in QUANTITIES]
+        dict(device.requirements)
+    except InputError:
+        raise
+    except Exception as error:
+        raise InputError(f"{place}: the driver {name!r} failed on this device ({error!r}). Mend it.") from None
+
+    if unknown:
+        row.problem(f"there is no quantity {unknown[0]!r}. Choose from {', '.join(QUANTITIES)}.")
     if (device.nominal_volts or device.phases) and not device.measures_voltage:
-        how = "Set 'read_voltage: true'" if driver == "sunspec" else "Map one, such as 'volts_a'"
-        row.problem(f"'nominal_volts' and 'phases' describe a voltage, and this device reads none. {how}.")
-    for key, quantity in (("fallback_kw", "p_kw"), ("fallback_kvar", "q_kvar")):
+        problem = "'nominal_volts' and 'phases' describe a voltage, and this device reads none"
+        row.problem(f"{problem}. {device.voltage_advice}.")
+    for key, quantity in zip(("fallback_kw", "fallback_kvar"), POWERS, strict=True):
         if control.write and quantity in device.quantities and key not in row:
             row.problem(f"this device is written, so it needs '{key}'. State what is safe when control is lost.")
-    return device._replace(fallback_kw=row.number("fallback_kw", 0.0), fallback_kvar=row.number("fallback_kvar", 0.0))
+    return device
 
 
 def devices_document(devices: Sequence[Device], control: Control) -> dict[str, Any]:
@@ -75,13 +80,9 @@ def devices_document(devices: Sequence[Device], control: Control) -> dict[str, A
         return {}
     rows = []
     for device in devices:
-        row = _stated(device) | {"address": str(device.address)}
+        row: dict[str, Any] = {"driver": device.driver} | stated_keys(device)
         if device.takes_setpoints:
             row |= {"fallback_kw": device.fallback_kw, "fallback_kvar": device.fallback_kvar}
-        if device.phases:
-            row["phases"] = list(device.phases)
-        if row.pop("registers", None):
-            row["registers"] = [_stated(register) for register in device.registers]
         rows.append(row)
     settings = {key: value for key, value in control._asdict().items() if value is not None}
     if not control.curves:  # release 0.1 does not know the key
@@ -89,114 +90,64 @@ def devices_document(devices: Sequence[Device], control: Control) -> dict[str, A
     return {"control": settings} | ({"devices": rows} if rows else {})
 
 
-def device_problems(
-    devices: Sequence[Device], control: Control, buses: Sequence[Bus], generators: Sequence[Generator]
-) -> list[str]:
+def device_problems(devices: Sequence[Device], buses: Sequence[Bus], generators: Sequence[Generator]) -> list[str]:
     """What is wrong with the devices of the Pi that has these buses and generators."""
-    own = {"bus": [bus.id for bus in buses], "generator": [unit.id for unit in generators if not unit.source]}
     problems = []
     for device in devices:
-        needs = {"bus" if q.startswith("load_") else "generator" for q in _powers(device)}
-        if device.measures_voltage and not device.generator:
-            needs.add("bus")
-        for key, name in (("bus", device.bus), ("generator", device.generator)):
-            if name and name not in own[key]:
-                hint = did_you_mean(name, own[key]) or f" Name one of its own{', not a source' * (key != 'bus')}."
-                problems.append(f"{device.label}: this Pi has no {key} {name!r}.{hint}")
-            elif not name and key in needs:
-                problems.append(f"{device.label}: '{key}' is missing. Say which {key} the device belongs to.")
-        plain = any(unit.id == device.generator and not unit.battery for unit in generators)
-        if plain and "soc_percent" in device.quantities:
-            problems.append(f"{device.label}: {device.generator!r} is no battery, so it has no charge. Make it one.")
-        if "revert_s" in device.quantities and not device.takes_setpoints:
-            problems.append(f"{device.label}: it has 'revert_s' but no set-point. Map 'p_kw' or 'q_kvar' too.")
-        if twice := [quantity for quantity in VOLTS if device.quantities.count(quantity) > 1]:
-            problems.append(f"{device.label}: '{twice[0]}' is mapped more than once. Keep one.")
-        for bus in (bus for bus in buses if bus.id == device.metered_bus(generators)):
-            if bus.phases and (absent := set(device.phases) - set(bus.phases.nodes)):
-                problems.append(f"{device.label}: bus {bus.id!r} has no phase {min(absent)}. Correct 'phases'.")
-        if device.quantities.count("heartbeat") > 1:
-            problems.append(f"{device.label}: it has more than one heartbeat. Keep one.")
-        for register in device.registers:
-            if register.quantity == "revert_s" and control.write:
-                kind, value = TYPES[register.type], control.revert_s / (register.sign * register.scale)
-                if not kind.lowest <= value <= kind.highest or (kind.marker and value != round(value) and value < 10):
-                    problems.append(
-                        f"{device.label}: 'revert_s' cannot hold {control.revert_s} s. Mend its type or scale."
-                    )
-    mapped = Counter((q, d.subject(q)) for d in devices for q in _powers(d) if q != "revert_s")
-    problems += [
-        f"'{quantity}' of {name!r} is mapped {count} times. Keep one."
-        for (quantity, name), count in mapped.items()
-        if count > 1 and name
-    ]
+        own = [*_naming_problems(device, buses, generators), *_quantity_problems(device)]
+        problems += [f"{device.label}: {problem}" for problem in own]
+    mapped = Counter(
+        (quantity, device.subject(quantity))
+        for device in devices
+        for quantity in device.quantities
+        if quantity in MEASURED or quantity in POWERS
+    )
+    for (quantity, name), count in mapped.items():
+        if count > 1 and name:
+            problems.append(f"'{quantity}' of {name!r} is mapped {count} times. Keep one.")
     return problems + sharing_problems(devices)
 
 
 def sharing_problems(devices: Sequence[Device]) -> list[str]:
-    """Entries may share a server, as those of a simulator do, but not a register, unless it is the heartbeat."""
-    servers: dict[tuple[Address, int], list[Device]] = {}
+    """Entries may share an address, as those of a simulator do, as far as their drivers allow."""
+    earlier: dict[str, list[Device]] = {}
+    problems: list[str] = []
     for device in devices:
-        servers.setdefault((device.address, device.unit), []).append(device)
-    problems = []
-    for sharing in servers.values():
-        if (
-            len(inverters := [device for device in sharing if device.driver == "sunspec" and device.takes_setpoints])
-            > 1
-        ):
-            problems.append(f"{inverters[0].label} is listed twice. Give each inverter its own address or unit.")
-        for a, b in combinations(sorted((r for d in sharing for r in d.registers), key=lambda r: r.address), 2):
-            overlap = a.table == b.table and b.address < a.address + TYPES[a.type].words
-            if overlap and not (a == b and a.quantity == "heartbeat"):
-                problems.append(
-                    f"{sharing[0].label}: '{a.quantity}' ({a.type} at {a.address}) overlaps '{b.quantity}' "
-                    f"at {b.address}. Correct an address or a type."
-                )
+        try:
+            problems += device.clashes(earlier.setdefault(device.address, []))
+        except Exception as error:
+            problems.append(f"the driver {device.driver!r} failed on {device.label} ({error!r}). Mend it.")
+        earlier[device.address].append(device)
     return problems
 
 
-def _read_register(row: Section) -> Register:
-    usual = Register("", 0)
-    kind = row.choice("type", TYPES, usual.type)
-    register = Register(
-        quantity=row.choice("quantity", READ + VOLTS + WRITTEN),
-        address=row.integer("address", REQUIRED, 0, 0x10000 - TYPES[kind].words),
-        type=kind,
-        table=row.choice("table", ("holding", "input"), usual.table),
-        word_order=row.choice("word_order", ("big", "little"), usual.word_order),
-        scale=row.number("scale", usual.scale, 1e-12, 1e12),
-        sign=_read_sign(row, "sign"),
-        minimum=row.number("minimum", None),
-        maximum=row.number("maximum", None),
-    )
-    if register.quantity in WRITTEN and register.table == "input":
-        row.problem(f"'{register.quantity}' is written, and an input register cannot be. Use a holding one.", "table")
-    if register.quantity in (*WRITTEN, "heartbeat") and ("minimum" in row or "maximum" in row):
-        row.problem(f"'minimum' and 'maximum' bound a measurement, not '{register.quantity}'. Remove them.")
-    if register.minimum is not None and register.maximum is not None and register.minimum > register.maximum:
-        row.problem("'minimum' is above 'maximum'. Swap them.", "minimum")
-    return register
+def _naming_problems(device: Device, buses: Sequence[Bus], generators: Sequence[Generator]) -> Iterator[str]:
+    """Of the bus, the generator and the phases that it names."""
+    own = {"bus": [bus.id for bus in buses], "generator": [unit.id for unit in generators if not unit.source]}
+    needed = {owner_of(quantity) for quantity in device.quantities if quantity in MEASURED or quantity in WRITTEN}
+    if device.measures_voltage and not device.generator:
+        needed.add("bus")
+    for key, name in (("bus", device.bus), ("generator", device.generator)):
+        if name and name not in own[key]:
+            mend = " Name one of its own." if key == "bus" else " Name one of its own, not a source."
+            yield f"this Pi has no {key} {name!r}.{did_you_mean(name, own[key]) or mend}"
+        elif not name and key in needed:
+            yield f"'{key}' is missing. Say which {key} the device belongs to."
+
+    no_battery = any(unit.id == device.generator and not unit.battery for unit in generators)
+    if no_battery and "soc_percent" in device.quantities:
+        yield f"{device.generator!r} is no battery, so it has no charge. Make it one."
+    metered = device.metered_bus(generators)
+    for bus in buses:
+        if bus.id == metered and bus.phases and (absent := set(device.phases) - set(bus.phases.nodes)):
+            yield f"bus {bus.id!r} has no phase {min(absent)}. Correct 'phases'."
 
 
-def _powers(device: Device) -> list[str]:
-    return [quantity for quantity in device.quantities if quantity not in ("heartbeat", *VOLTS)]
-
-
-def _read_phases(row: Section) -> tuple[int, ...]:
-    names = row.texts("phases")
-    if len(set(names)) < len(names) or not set(names) <= set(map(str, PHASES)):
-        row.problem("'phases' must list 1, 2 or 3, each at most once, like `[2]` or `[3, 1, 2]`.", "phases")
-        return ()
-    return tuple(map(int, names))
-
-
-def _read_sign(row: Section, key: str) -> int:
-    sign = row.integer(key, 1)
-    if sign not in (1, -1):
-        row.problem(f"'{key}' must be 1 or -1, not {sign}.", key)
-    return sign
-
-
-def _stated(row: Device | Register) -> dict[str, Any]:
-    defaults = row._field_defaults
-    return {key: value for key, value in row._asdict().items() if key not in defaults or value != defaults[key]}
+def _quantity_problems(device: Device) -> Iterator[str]:
+    counts = Counter(device.quantities)
+    if counts["revert_s"] and not device.takes_setpoints:
+        yield "it has 'revert_s' but no set-point. Map 'p_kw' or 'q_kvar' too."
+    if twice := [quantity for quantity in VOLTS if counts[quantity] > 1]:
+        yield f"'{twice[0]}' is mapped more than once. Keep one."
+    if counts["heartbeat"] > 1:
+        yield "it has more than one heartbeat. Keep one."

@@ -4,14 +4,14 @@ import asyncio
 import contextlib
 import logging
 from collections.abc import Callable, Collection, Coroutine, Mapping
-from time import monotonic
 from typing import Any
 
 from agent.averages import fmean
 from agent.devices.config import Site
-from agent.devices.device import LiveDevice, Probe
+from agent.devices.device import LiveDevice, Opener, Probe
+from agent.devices.driver import DeviceError, now
 from agent.devices.local_control import LocalControl
-from agent.devices.modbus.connection import Connection, DeviceError
+from agent.devices.quantities import owner_of
 from agent.grid.area import Area
 from agent.grid.readings import Readings
 
@@ -22,12 +22,13 @@ LAST_WRITE_S = 5.0  # at SIGTERM, within the time that systemd allows
 
 
 class Supervisor:
-    def __init__(self, config: Site) -> None:
+    def __init__(self, config: Site, open_device: Opener | None = None) -> None:
+        """`open_device` takes the place of each device's own `open`. It gets the fallback clipped to the ratings."""
         self.failure: asyncio.Future[None] = asyncio.get_running_loop().create_future()  # a bug in one of its tasks
         self._tasks: set[asyncio.Task[None]] = set()
-        addresses = {device.address for device in config.devices}
-        self._connections = {address: Connection(address, config.control.timeout_s) for address in addresses}
-        self._devices = [LiveDevice(device, config, self._connections[device.address]) for device in config.devices]
+        shared: dict[Any, Any] = {}
+        open_device = open_device or (lambda device: device.open(config.control.timeout_s, shared))
+        self._devices = [LiveDevice(device, config, open_device) for device in config.devices]
         self._outputs = [
             _Output(live, self._devices, config, self.spawn)
             for live in self._devices
@@ -44,8 +45,8 @@ class Supervisor:
         with contextlib.suppress(TimeoutError):
             async with asyncio.timeout(LAST_WRITE_S):
                 await asyncio.gather(*(o.fall_back("the daemon is stopping") for o in self._outputs if o.commanded))
-        for connection in self._connections.values():
-            connection.close()
+        for live in self._devices:
+            live.close()
 
     async def write(self, setpoints: Mapping[str, tuple[float, float]]) -> list[str]:
         """`setpoints` are in kW and kvar, by generator. Returns what went wrong, if anything."""
@@ -54,7 +55,7 @@ class Supervisor:
 
     def reverting_to_fallback(self) -> list[str]:
         """The generators whose devices, as last written, take the fallback by themselves when their timers run out."""
-        others = {output.generator for output in self._outputs if not output.live.reverts_to_fallback}
+        others = {output.generator for output in self._outputs if not output.live.driver.reverts_to_fallback}
         return sorted({output.generator for output in self._outputs} - others)
 
     async def miss(self, generators: Collection[str], why: str) -> None:
@@ -73,7 +74,7 @@ class Supervisor:
 
         async def poll(live: LiveDevice) -> None:
             device = live.device
-            wanted = [q for q in live.measured if device.subject(q) in (buses if q.startswith("load_") else units)]
+            wanted = [q for q in live.measured if device.subject(q) in (buses if owner_of(q) == "bus" else units)]
             try:
                 values, shown = await live.poll(bool(wanted), device.measures_voltage and live.bus.id in buses)
             except DeviceError as error:
@@ -110,7 +111,7 @@ class Supervisor:
                 "readings": probe.readings,
                 "voltages": probe.voltages,
                 "voltage_error": probe.voltage_error,
-                "unprotected": live in outputs and live.unprotected,
+                "unprotected": live in outputs and live.driver.unprotected,
                 "setpoint": _in_force(live, probe, outputs.get(live)) if device.takes_setpoints else None,
             }
 
@@ -233,7 +234,7 @@ def _in_force(live: LiveDevice, probe: Probe, output: _Output | None) -> dict[st
         state = "curves" if output.on_curves else state
         if kw is None and "p_kw" in live.device.quantities:
             kw = live.written[0]
-        if kvar is None and any(register.quantity == "q_kvar" for register in live.device.registers):
+        if kvar is None and "q_kvar" in live.device.quantities and live.driver.controls_kvar:
             kvar = live.written[1]
-    age_s = monotonic() - live.written_at if live.written else None
+    age_s = now() - live.written_at if live.written else None
     return {"state": state, "reason": reason, "p_kw": kw, "q_kvar": kvar, "age_s": age_s}

@@ -9,6 +9,7 @@ from typing import Annotated
 import typer
 from typer import Option
 
+from agent.devices import warn_of_hidden_plugins
 from agent.errors import InputError
 from sim_host.cli import options as o
 from sim_host.execution.bids import require_small_bids
@@ -82,6 +83,7 @@ def deploy(
     else:
         if plan.testbed.schedule is not None:
             require_small_bids(plan, plan.testbed.schedule.settings)
+        warn_of_hidden_plugins({device.driver for config in plan.daemons for device in config.devices})
         bundles = bundle.make_bundles(plan, testbed.parent)
         if wheels is not None:
             if download:

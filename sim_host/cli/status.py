@@ -10,6 +10,7 @@ from typing import Annotated, Any
 import typer
 
 from agent.daemon.event_loop import run_loop
+from agent.devices.quantities import MEASURED
 from agent.protocol.peer import OUTCOMES
 from sim_host.cli import options as o
 from sim_host.cli.display import WIDTH, shortened, table
@@ -19,7 +20,6 @@ from sim_host.testbed.file import load_testbed
 from sim_host.testbed.status import ask_status
 
 WATCH_PAUSE = 1.0  # seconds between inquiries
-_READINGS = {"load_kw": "load {} kW", "load_kvar": "load {} kvar", "available_kw": "available {} kW"}
 Row = dict[str, Any]
 
 
@@ -103,8 +103,14 @@ def _pi_row(pi: Row) -> tuple[str, ...]:
     return pi["name"], pi["address"], state, pi["version"] or "-", _shown(pi["rtt_ms"], "{:.1f}"), last
 
 
+def _reading(quantity: str, value: float) -> str:
+    """A newer daemon may read a quantity that this host does not know."""
+    shown = f"{value:z.2f}"
+    return MEASURED[quantity].caption.format(shown) if quantity in MEASURED else f"{quantity} {shown}"
+
+
 def _device_row(name: str, device: Row) -> tuple[str, ...]:
-    readings = [_READINGS[quantity].format(f"{value:z.2f}") for quantity, value in device["readings"].items()]
+    readings = [_reading(quantity, value) for quantity, value in device["readings"].items()]
     readings += [f"bus {place} at {vm:.4f} p.u." for place, vm in device.get("voltages", {}).items()]
     health = device["health"] + "\nunprotected" * device.get("unprotected", False)
     return device["device"].replace(" device ", " ", 1), name, health, "\n".join(readings) or "-"

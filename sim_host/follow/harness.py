@@ -205,14 +205,5 @@ def _devices(scenario: Scenario, edge: Edge, server: Server) -> tuple[Device, ..
     kw, kvar = scenario.fallbacks[edge.generator]
     (unit,) = (unit for unit in scenario.feeder.generators if unit.id == edge.generator)
     unread = {"available_kw": not unit.solar, "soc_percent": not (unit.battery and scenario.ahead)}
-    return tuple(
-        device._replace(
-            fallback_kw=kw,
-            fallback_kvar=kvar,
-            registers=tuple(each for each in device.registers if not unread.get(each.quantity)),
-            read_soc=device.read_soc and not unread["soc_percent"],
-        )
-        if device.generator
-        else device
-        for device in server.devices
-    )
+    devices = server.devices_without([quantity for quantity in unread if unread[quantity]])
+    return tuple(replace(device, fallback_kw=kw, fallback_kvar=kvar) for device in devices)

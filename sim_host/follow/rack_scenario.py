@@ -114,7 +114,7 @@ def _dealt(bed: Testbed, feeder: Feeder, edges: list[tuple[str, Section]], root:
         buses = [bus for bus in feeder.buses if bus.id in pi.buses]
         units = [unit for unit in feeder.generators if unit.bus in pi.buses]
         problems = [f"it has no bus {bus!r}. Use the testbed's names." for bus in pi.buses if bus not in known]
-        for problem in problems or device_problems(bed.devices.get(pi.id, ()), bed.control, buses, units):
+        for problem in problems or device_problems(bed.devices.get(pi.id, ()), buses, units):
             root.problem(f"{feeder.name} does not suit {pi.title}: {problem}", "feeder")
     spare = [pi for pi in bed.pis if pi.id not in pis]
     for bus, row in edges:

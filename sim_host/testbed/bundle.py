@@ -11,7 +11,6 @@ from typing import NamedTuple
 
 from agent.algorithms.newton.survey import needs_general_model
 from agent.daemon.config_file import KEYS_FILE, config_text, keys_text
-from agent.devices.config import REQUIREMENT
 from agent.errors import InputError
 from agent.formats.files import write_atomically
 from agent.grid.area import Area
@@ -49,7 +48,8 @@ def make_bundles(plan: Plan, beside: Path) -> list[Bundle]:
         files = common | {"agent.yaml": config_text(config).encode()}
         if config.keys:
             files[KEYS_FILE] = keys_text(config).encode()
-        requirements = [f"./{WHEEL_NAME}", *([REQUIREMENT] if config.devices else [])]
+        for_drivers = {each for device in config.devices for each in device.requirements.values()}
+        requirements = [f"./{WHEEL_NAME}", *sorted(for_drivers)]
         if len(config.buses) > MOST_BUSES_WITHOUT_SCIPY and needs_general_model(whole, "cost"):
             requirements.append("scipy")
         for package in pi.packages:

@@ -8,9 +8,9 @@ from pathlib import Path
 from typing import Any
 
 from agent.algorithms import find_method
-from agent.daemon.config_file import read_address, read_devices, read_impairment, read_key, read_schedule
+from agent.daemon.config_file import read_address, read_impairment, read_key, read_schedule
 from agent.daemon.udp import is_loopback
-from agent.devices.schema import device_problems, read_control, sharing_problems
+from agent.devices.schema import device_problems, read_control, read_devices, sharing_problems
 from agent.errors import InputError
 from agent.formats.document import Document, Section, dump
 from agent.formats.files import warn_if_public, write_atomically
@@ -83,10 +83,10 @@ def load_testbed(
         if own:
             buses = [bus for bus in feeder.buses if bus.id in pi.buses]
             units = [unit for unit in feeder.generators if unit.bus in pi.buses]
-            for problem in device_problems(own, control, buses, units):
+            for problem in device_problems(own, buses, units):
                 row.problem(problem, "devices")
     document.finish()
-    for problem in sharing_problems([d for own in attached for d in own if not is_loopback(d.address.host)]):
+    for problem in sharing_problems([d for own in attached for d in own if d.host and not is_loopback(d.host)]):
         root.problem(problem, "pis")
     document.finish()
     if deploying and schedule:

@@ -6,6 +6,8 @@ from collections.abc import Sequence
 from math import nan
 from typing import NamedTuple
 
+from agent.devices.quantities import clip
+
 
 class Type(NamedTuple):
     code: str  # struct's
@@ -40,7 +42,3 @@ def encode(value: float, type_name: str, word_order: str = "big") -> list[int]:
     packed = struct.pack(kind.code, value if kind.marker is None else round(value))
     words = list(struct.unpack(f">{kind.words}H", packed))
     return words if word_order == "big" else words[::-1]
-
-
-def clip(value: float, lowest: float, highest: float) -> float:
-    return min(max(value, lowest), highest)

@@ -4,9 +4,9 @@ import asyncio
 import logging
 from collections.abc import Awaitable, Callable
 from math import inf
-from time import monotonic
 from typing import TYPE_CHECKING, Any
 
+from agent.devices.driver import DeviceError, now
 from agent.protocol.peer import Address
 
 if TYPE_CHECKING:
@@ -15,24 +15,6 @@ if TYPE_CHECKING:
 Request = Callable[["AsyncModbusTcpClient"], Awaitable[Any]]
 
 PAUSE_S = 0.02  # for a server to let go of its last connection, or for other units to take their turn
-
-
-class DeviceError(Exception):
-    """Why a device could not be read or written."""
-
-    words_written = 0  # of a write that went word by word
-
-
-class Refused(DeviceError):
-    """The device answers, but cannot do it. Another connection would not help."""
-
-
-class Illegal(Refused):
-    """The device itself, and not a gateway before it, says that it has no such function or register."""
-
-
-class Unavailable(Refused):
-    """The device is busy, or its gateway cannot reach it."""
 
 
 class _Closed(DeviceError):
@@ -64,8 +46,8 @@ class Connection:
 
     async def ask(self, unit: int, request: Request) -> Any:
         """The answer, which may be a refusal. A silent unit goes last, so that it does not fail the others."""
-        until = monotonic() + self._timeout_s
-        while unit in self._silent and monotonic() < until:
+        until = now() + self._timeout_s
+        while unit in self._silent and now() < until:
             await asyncio.sleep(PAUSE_S)
             if self._silent.issuperset(self._asking):
                 break
@@ -78,7 +60,7 @@ class Connection:
 
     async def _ask(self, unit: int, request: Request) -> Any:
         """Every request can safely be made twice, so one is repeated if its connection may have been at fault."""
-        was_idle = self._client is not None and monotonic() - self._answered_at > self._timeout_s
+        was_idle = self._client is not None and now() - self._answered_at > self._timeout_s
         try:
             return await self._attempt(unit, request)
         except DeviceError as error:
@@ -109,5 +91,5 @@ class Connection:
             self.close()  # or a late answer could be taken for the next
             raise
         self._silent.discard(unit)
-        self._answered_at = monotonic()
+        self._answered_at = now()
         return answer

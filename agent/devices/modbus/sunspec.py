@@ -1,17 +1,20 @@
 """The driver for a SunSpec inverter or meter. It commands model 704 if that can set active power, or else 123."""
 
 import logging
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
 from math import inf, isclose, nan
-from time import monotonic
+from typing import Any, Literal
 
-from agent.devices.config import VOLTS, Device, Held
+from agent.devices.config import Device
+from agent.devices.driver import DeviceError, Driver, Held, Refused, now
 from agent.devices.modbus.codec import decode, encode
-from agent.devices.modbus.connection import DeviceError, Refused
+from agent.devices.modbus.device import ModbusDevice
 from agent.devices.modbus.sunspec_controls import CONTROL_MODELS, Knob, choose, ratings_of
 from agent.devices.modbus.sunspec_models import CHARGE_POINTS, METERS, MODELS, VOLTAGE_MODELS, Model
 from agent.devices.modbus.sunspec_scan import Scan
 from agent.devices.modbus.unit import Unit
+from agent.devices.quantities import POWERS, VOLTS
 
 log = logging.getLogger("opf-agent")
 
@@ -19,23 +22,54 @@ RESCAN_S = 300.0  # between searches for a voltage model, which are too slow for
 TIMER_STEP_S = 1.0  # by which a device's timer may run out early
 
 
-class SunSpec:
-    def __init__(self, device: Device, unit: Unit, fallback: tuple[float, float]) -> None:
+@dataclass(frozen=True, kw_only=True)
+class SunSpecDevice(ModbusDevice):
+    driver: str = "sunspec"
+    read_available: bool = False  # take the available power from model 122
+    read_soc: bool = False  # take a battery's state of charge from model 713, 802 or 124
+    read_voltage: bool = False  # from an inverter or meter model
+    q_sign: Literal[1, -1] = 1  # -1 for an inverter whose positive vars are absorbed
+    cyclic_writes: bool = False  # write the timer, revert value, mode and enable with every set-point
+
+    voltage_advice = "Set 'read_voltage: true'"
+
+    @property
+    def quantities(self) -> list[str]:
+        is_meter = self.read_voltage and not self.generator
+        has = dict.fromkeys(POWERS, not is_meter)
+        has |= {"available_kw": self.read_available, "soc_percent": self.read_soc}
+        has |= dict.fromkeys(VOLTS, self.read_voltage)
+        return [quantity for quantity in has if has[quantity]]
+
+    def clashes(self, earlier: Sequence[Device]) -> Iterable[str]:
+        same = [other for other in earlier if isinstance(other, SunSpecDevice) and other.unit == self.unit]
+        if self.takes_setpoints and any(other.takes_setpoints for other in same):
+            yield f"{self.label} is listed twice. Give each inverter its own address or unit."
+
+    def open(self, timeout_s: float, shared: dict[Any, Any]) -> Driver:
+        return SunSpec(self, self.open_unit(timeout_s, shared))
+
+
+class SunSpec(Driver):
+    def __init__(self, device: SunSpecDevice, unit: Unit) -> None:
         self._device = device
         self._unit = unit
         self._scan = Scan(unit)
-        self._fallback = fallback
         self._written: dict[Knob, float] = {}  # each value, as its registers took it
         self._holds_until: dict[Knob, float] = {}  # the earliest that each timer can run out
         self._has_warned = False
-        self.reverts_to_fallback = False  # as last written
-        self.unprotected = False  # as last seen: a set-point would never lapse
+        self.unprotected = False  # until its models show that it has no timer
 
-    async def read(self) -> dict[str, float]:
+    def close(self) -> None:
+        self._unit.close()
+
+    async def read(self, quantities: Sequence[str]) -> dict[str, float]:
+        if any(quantity in VOLTS for quantity in quantities):
+            return await self._volts()
         values = {}
-        if self._device.read_available:
+        if "available_kw" in quantities:
             values["available_kw"] = await self._first({122: "WAval"}, "read_available") / 1e3
-        if self._device.read_soc:
+        if "soc_percent" in quantities:
             values["soc_percent"] = await self._first(CHARGE_POINTS, "read_soc")
         return values
 
@@ -46,7 +80,7 @@ class SunSpec:
             raise Refused(f"it has no model {' or '.join(map(str, points))}, which '{key}' needs")
         return next((models[n].value(name) for n, name in points.items() if n in models and models[n].has(name)), nan)
 
-    async def volts(self) -> dict[str, float]:
+    async def _volts(self) -> dict[str, float]:
         """From the first model that shows any. An entry without a generator is a meter, if the device has one."""
         found = await self._scan.found()
         numbers = [number for number in VOLTAGE_MODELS if number in found]
@@ -65,13 +99,14 @@ class SunSpec:
         models = await self._scan.read(CONTROL_MODELS)
         ratings = ratings_of(models)
         w, var = ratings.clip(1e3 * kw, 1e3 * kvar)
-        safe_w, safe_var = ratings.clip(1e3 * self._fallback[0], 1e3 * self._fallback[1])
+        safe_w, safe_var = ratings.clip(1e3 * self._device.fallback_kw, 1e3 * self._device.fallback_kvar)
         active, reactive = choose(models, ratings, self._device.write_only)
         if active is None:
             self._scan.forget()
             raise Refused("it has no usable control of active power in model 704 or 123")
         knobs = [knob for knob in (active, reactive) if knob]
         self.unprotected = not all(models[knob.model].has(knob.timer) for knob in knobs)
+        self.controls_kvar = reactive is not None
         setting, safe = (ratings.setting(active, x) for x in (w, safe_w))
         await self._turn(models[active.model], active, setting, safe, revert_s)
         if reactive is not None:
@@ -112,9 +147,9 @@ class SunSpec:
             value, enable = knob.revert
             await self._keep(model, value, safe)
             await self._keep(model, enable, model.has(value))
-        began = monotonic()
+        began = now()
         self._written[knob] = await self._put(model, knob.value, setting)
-        expected_on = monotonic() < self._holds_until.get(knob, -inf)
+        expected_on = now() < self._holds_until.get(knob, -inf)
         if model.value(knob.enable) == 1 and not expected_on:  # its timer may have run out since it was read
             model = (await self._scan.read([model.id])).get(model.id, model._replace(words=()))
         elif model.value(knob.enable) != 1 and expected_on and not self._has_warned:

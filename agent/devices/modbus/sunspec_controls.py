@@ -4,8 +4,8 @@ from collections.abc import Mapping
 from math import hypot, inf, isnan, nan
 from typing import NamedTuple
 
-from agent.devices.modbus.codec import clip
 from agent.devices.modbus.sunspec_models import Model
+from agent.devices.quantities import clip
 
 CONTROL_MODELS = (120, 121, 123, 702, 704)
 

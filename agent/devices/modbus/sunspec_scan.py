@@ -2,12 +2,11 @@
 
 import asyncio
 from collections.abc import Collection
-from time import monotonic
 
+from agent.devices.driver import Refused, now
 from agent.devices.modbus.codec import TYPES
-from agent.devices.modbus.connection import Illegal, Refused, Unavailable
 from agent.devices.modbus.sunspec_models import BASES, END, MARKER, MODELS, Model
-from agent.devices.modbus.unit import Unit
+from agent.devices.modbus.unit import Illegal, Unavailable, Unit
 
 MOST_MODELS = 200
 
@@ -28,7 +27,7 @@ class Scan:
         self._ended_at: float | None = None
 
     def forget(self, older_than_s: float = 0.0) -> None:
-        if self._ended_at is not None and monotonic() - self._ended_at >= older_than_s:
+        if self._ended_at is not None and now() - self._ended_at >= older_than_s:
             self._found, self._ahead, self._seen, self._ended_at = {}, None, 0, None
 
     async def read(self, numbers: Collection[int]) -> dict[int, Model]:
@@ -43,7 +42,7 @@ class Scan:
         async with self._turn:
             if self._ended_at is None:
                 await self._walk()
-                self._ended_at = monotonic()
+                self._ended_at = now()
             return self._found
 
     async def base(self) -> int:

@@ -2,13 +2,30 @@
 
 import asyncio
 from math import inf
-from time import monotonic
 from typing import Any
 
-from agent.devices.modbus.connection import Connection, DeviceError, Illegal, Refused, Request, Unavailable
+from agent.devices.driver import DeviceError, Refused, now
+from agent.devices.modbus.connection import Connection, Request
 
 BUSY_S = 3.0  # for how long a request is repeated: three turns of a unit that takes one command a second
 BUSY_PAUSE_S = 0.1
+
+
+class Illegal(Refused):
+    """The device itself, and not a gateway before it, says that it has no such function or register."""
+
+
+class Unavailable(Refused):
+    """The device is busy, or its gateway cannot reach it."""
+
+
+class PartlyWritten(DeviceError):
+    """A write that went word by word has failed."""
+
+    def __init__(self, cause: DeviceError, words_written: int) -> None:
+        super().__init__(str(cause))
+        self.words_written = words_written
+
 
 _FUNCTION, _ADDRESS, _BUSY = 1, 2, 6
 _REFUSALS = {
@@ -30,6 +47,9 @@ class Unit:
         self._commanded_at = -inf
         self._one_by_one = False  # it has function 6 and not 16
 
+    def close(self) -> None:
+        self._connection.close()
+
     async def read(self, address: int, count: int, table: str = "holding") -> list[int]:
         function = "read_input_registers" if table == "input" else "read_holding_registers"
         answer = await self._ask(lambda client: getattr(client, function)(address, count=count, device_id=self._id))
@@ -48,8 +68,7 @@ class Unit:
             try:
                 await self._write_one(address + done, word)
             except DeviceError as error:
-                error.words_written = done
-                raise
+                raise PartlyWritten(error, done) from None
 
     async def _write_one(self, address: int, word: int) -> None:
         answer = await self._command(lambda client: client.write_register(address, word, device_id=self._id))
@@ -57,19 +76,19 @@ class Unit:
         _granted(answer, f"write register {address}")
 
     async def _command(self, request: Request) -> Any:
-        if (wait_s := self._commanded_at + self._gap_s - monotonic()) > 0:
+        if (wait_s := self._commanded_at + self._gap_s - now()) > 0:
             await asyncio.sleep(wait_s)
         try:
             return await self._ask(request)
         finally:
-            self._commanded_at = monotonic()
+            self._commanded_at = now()
 
     async def _ask(self, request: Request) -> Any:
         """The connection is free for others while a busy unit is waited for."""
-        until = monotonic() + BUSY_S
+        until = now() + BUSY_S
         while True:
             answer = await self._connection.ask(self._id, request)
-            if not answer.isError() or answer.exception_code != _BUSY or monotonic() >= until:
+            if not answer.isError() or answer.exception_code != _BUSY or now() >= until:
                 return answer
             await asyncio.sleep(BUSY_PAUSE_S)
 

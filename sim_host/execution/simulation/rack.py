@@ -4,7 +4,8 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from agent.daemon.core import DaemonCore
-from agent.devices.config import Control, Device
+from agent.devices.config import Control
+from agent.devices.modbus.sunspec import SunSpecDevice
 from agent.grid.elements import voltage_places
 from agent.grid.readings import NO_READINGS, Readings
 from agent.protocol.events import Event, RunEnded, RunOpened, SetpointsConfirmed
@@ -33,7 +34,7 @@ def with_devices(testbed: Testbed) -> Plan:
     """An inverter for each generator that is on a Pi."""
     units = [unit for unit in testbed.feeder.generators if not unit.source]
     devices = {
-        pi.id: tuple(Device("sunspec", pi.address, generator=unit.id) for unit in units if unit.bus in pi.buses)
+        pi.id: tuple(SunSpecDevice(str(pi.address), generator=unit.id) for unit in units if unit.bus in pi.buses)
         for pi in testbed.pis
     }
     driven = {name: own for name, own in devices.items() if own}

@@ -4,10 +4,11 @@ from collections.abc import Sequence
 from math import ceil, hypot, inf, isfinite, isnan, log10, nan
 from time import monotonic
 
-from agent.devices.config import VOLTS, Register
 from agent.devices.modbus.codec import TYPES, decode, encode
+from agent.devices.modbus.register_map import Register
 from agent.devices.modbus.sunspec_controls import ACTIVE, REACTIVE, Knob
 from agent.devices.modbus.sunspec_models import BASES, END, MARKER, MODELS, Model
+from agent.devices.quantities import VOLTS
 from agent.grid.elements import Generator, as_battery
 from sim_host.follow.devices.traits import Traits
 

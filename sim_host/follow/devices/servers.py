@@ -4,10 +4,13 @@ import asyncio
 import contextlib
 import struct
 from collections.abc import Collection, Mapping
+from dataclasses import replace
 from math import inf, nan, sqrt
 from time import monotonic
 
 from agent.devices.config import Device
+from agent.devices.modbus.register_map import MappedDevice
+from agent.devices.modbus.sunspec import SunSpecDevice
 from agent.errors import InputError
 from agent.grid.elements import Generator
 from agent.grid.phases import PHASES
@@ -123,16 +126,25 @@ class Server(ModbusServer):
 
     @property
     def devices(self) -> tuple[Device, ...]:
-        """For a daemon's config. The last one takes the set-points."""
-        unit = self._generator.id if self._generator else ""
-        meter = Device("modbus", self.address, METER, self._bus, unit, (*LOAD, AVAILABLE) if unit else LOAD)
-        stores = bool(self._generator and self._generator.battery)
+        return self.devices_without(())
+
+    def devices_without(self, unread: Collection[str]) -> tuple[Device, ...]:
+        """For a daemon's config, less the quantities that it is not to read. The last one takes the set-points."""
+        address, generator = str(self.address), self._generator.id if self._generator else ""
+        stores = bool(self._generator and self._generator.battery) and CHARGE.quantity not in unread
+        registers = list(LOAD)
+        if generator and AVAILABLE.quantity not in unread:
+            registers.append(AVAILABLE)
+        meter = MappedDevice(address, unit=METER, bus=self._bus, generator=generator, registers=tuple(registers))
         if INVERTER in self.banks:
-            inverter = Device("sunspec", self.address, INVERTER, generator=unit, read_voltage=True, read_soc=stores)
-            return meter, inverter._replace(nominal_volts=NOMINAL_VOLTS)
-        written = SETPOINT[:2] if self.traits.no_timer else SETPOINT
-        registers = meter.registers + VOLTAGE + (CHARGE,) * stores + (written if unit else ())
-        return (meter._replace(registers=registers, nominal_volts=NOMINAL_VOLTS),)
+            inverter = SunSpecDevice(address, unit=INVERTER, generator=generator, read_voltage=True, read_soc=stores)
+            return meter, replace(inverter, nominal_volts=NOMINAL_VOLTS)
+
+        # With no inverter, the meter's map holds the rest too.
+        registers += (*VOLTAGE, CHARGE) if stores else VOLTAGE
+        if generator:
+            registers += SETPOINT[:2] if self.traits.no_timer else SETPOINT
+        return (replace(meter, registers=tuple(registers), nominal_volts=NOMINAL_VOLTS),)
 
     def set_voltages(self, voltages: Mapping[int | None, float]) -> None:
         """In p.u. by phase, or under None for a balanced bus. Other phases show as not implemented."""

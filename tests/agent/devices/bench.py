@@ -3,9 +3,9 @@
 from sunspec2.modbus.client import SunSpecModbusClientDeviceTCP
 
 from agent.daemon.config import AgentConfig
-from agent.devices.config import Control, Device
+from agent.devices.config import Control
 from agent.devices.device import LiveDevice
-from agent.devices.modbus.connection import Connection
+from agent.devices.modbus.register_map import MappedDevice
 from agent.devices.supervisor import Supervisor
 from agent.grid.elements import Bus, Generator
 from agent.protocol.peer import Address
@@ -22,12 +22,12 @@ def config(devices, unit=UNIT, **control):
 
 class Bench:
     def __init__(self):
-        self.servers, self.connections, self.supervisors = [], [], []
+        self.servers, self.attached, self.supervisors = [], [], []
 
     def attach(self, device, unit=UNIT, **control):
         site = config((device,), unit, **control)
-        self.connections.append(Connection(device.address, site.control.timeout_s))
-        return LiveDevice(device, site, self.connections[-1])
+        self.attached.append(LiveDevice(device, site, lambda device: device.open(site.control.timeout_s, {})))
+        return self.attached[-1]
 
     def supervise(self, devices, **control):
         self.supervisors.append(Supervisor(config(tuple(devices), **control)))
@@ -38,8 +38,8 @@ class Bench:
         return self.servers[-1]
 
     async def close(self):
-        for connection in self.connections:
-            connection.close()
+        for device in self.attached:
+            device.close()
         for one in (*self.servers, *self.supervisors):
             await one.close()
 
@@ -49,7 +49,8 @@ class Bench:
         bank.writable = set(bank.words)
         self.servers.append(server := ModbusServer({1: bank}))
         await server.start()
-        return bank, self.attach(Device("modbus", server.address, 1, "1", "pv", registers), **control)
+        device = MappedDevice(str(server.address), bus="1", generator="pv", registers=registers)
+        return bank, self.attach(device, **control)
 
 
 def independently(server, number):

@@ -1,6 +1,7 @@
 """IEEE 1547's curves, and a daemon that follows them on its own meter."""
 
 import asyncio
+from dataclasses import replace
 from math import hypot, nan
 from types import SimpleNamespace
 
@@ -30,7 +31,7 @@ def test_vars_come_first_and_within_the_units_range():
 
 async def test_it_settles_on_a_weak_feeder_and_gives_way_to_the_fallback_and_to_a_run():
     server = await start_server("sunspec704", "farm", UNIT)
-    devices = [device._replace(fallback_kw=7) for device in server.devices]
+    devices = [replace(device, fallback_kw=7) for device in server.devices]
     control = Control(write=True, period_s=0.01, failed_periods=100, curves=True)
     supervisor = Supervisor(
         SimpleNamespace(buses=[Bus("farm", 11)], generators=[UNIT], devices=devices, control=control)

@@ -4,6 +4,7 @@ import asyncio
 import json
 import os
 from asyncio import to_thread
+from dataclasses import replace
 
 import pytest
 
@@ -41,7 +42,7 @@ async def farm(lab):
         groups = [["farm"], [bus.id for bus in feeder.buses if bus.id != "farm"]][: 2 if schedule else 1]
         ours, *theirs = (f"127.0.0.1:{port}" for port in free_ports(3))
         pis = [{"buses": group, "address": address} for group, address in zip(groups, theirs, strict=False)]
-        described = devices_document([device._replace(fallback_kw=45) for device in server.devices], control)
+        described = devices_document([replace(device, fallback_kw=45) for device in server.devices], control)
         pis[0]["devices"] = described["devices"]
         testbed = {"format": 1, "feeder": str(FEEDER), "pis": pis, "control": described["control"]}
         lab.file.write_text(json.dumps(testbed | ({"schedule": schedule} if schedule else {"host": ours})))

@@ -4,13 +4,15 @@ import asyncio
 import json
 import logging
 import math
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
 import sunspec2
 
-from agent.devices.config import Device, Register
-from agent.devices.modbus.connection import DeviceError
+from agent.devices.driver import DeviceError
+from agent.devices.modbus.register_map import Register
+from agent.devices.modbus.sunspec import SunSpecDevice
 from agent.devices.modbus.sunspec_controls import ACTIVE, REACTIVE
 from agent.devices.modbus.sunspec_models import MODELS
 from agent.devices.supervisor import Supervisor
@@ -84,7 +86,7 @@ async def test_implausible_readings_are_not_used(bench, register, words, why):
 async def test_the_last_good_reading_serves_until_it_is_old(bench, monkeypatch, caplog):
     caplog.set_level(logging.INFO, "opf-agent")
     clock = [0]
-    monkeypatch.setattr("agent.devices.device.monotonic", lambda: clock[0])
+    monkeypatch.setattr("agent.devices.device.now", lambda: clock[0])
     bank, meter = await bench.mapped([5, 1], Register("load_kw", 7, "int16"), Register("heartbeat", 8, "uint16"))
     assert await meter.read() == {"load_kw": 5}
     bank.put(7, [6, 1])
@@ -115,7 +117,7 @@ def test_points_and_modes_are_those_of_the_published_models():
 
 async def test_pysunspec2_reads_back_model_704(bench):
     server = await bench.serve("sunspec704")
-    await bench.attach(server.devices[-1]._replace(fallback_kw=20, fallback_kvar=-5), period_s=2.1).write(-12.34, -56.7)
+    await bench.attach(replace(server.devices[-1], fallback_kw=20, fallback_kvar=-5), period_s=2.1).write(-12.34, -56.7)
     points = await asyncio.to_thread(independently, server, 704)
     expected = {"WSet": -12340, "WSetMod": 1, "WSetEna": 1, "WSetRvrt": 20e3, "WSetEnaRvrt": 1, "WSetRvrtTms": 9}
     expected |= {"VarSet": -56700, "VarSetMod": 4, "VarSetEna": 1, "VarSetRvrt": -5e3, "VarSetRvrtTms": 9}
@@ -125,7 +127,7 @@ async def test_pysunspec2_reads_back_model_704(bench):
 @pytest.mark.parametrize("q_sign", [1, -1])
 async def test_pysunspec2_reads_back_model_123(bench, q_sign):
     server = await bench.serve("sunspec123")
-    await bench.attach(server.devices[-1]._replace(q_sign=q_sign)).write(123.45, -50)
+    await bench.attach(replace(server.devices[-1], q_sign=q_sign)).write(123.45, -50)
     points = await asyncio.to_thread(independently, server, 123)
     expected = {"WMaxLimPct": 24.69, "WMaxLim_Ena": 1, "WMaxLimPct_RvrtTms": 240}
     expected |= {"VArWMaxPct": -10 * q_sign, "VArPct_Mod": 1, "VArPct_Ena": 1, "VArPct_RvrtTms": 240}
@@ -146,7 +148,7 @@ async def test_optional_points_are_probed(bench):
 
 async def test_sunspec_finds_its_marker_at_0_and_reads_the_available_power(bench):
     bank, _ = await bench.mapped([], Register("load_kw", 7))
-    device = bench.attach(Device("sunspec", bench.servers[0].address, generator="pv", read_available=True))
+    device = bench.attach(SunSpecDevice(str(bench.servers[0].address), generator="pv", read_available=True))
     with pytest.raises(DeviceError, match="no SunSpec marker"):
         await device.read()
     bank.put(0, [0x5375, 0x6E53, 64001, 1, 0, 122, 44, *[0] * 29, 1234, 2, *[0] * 13])
@@ -169,7 +171,7 @@ async def test_a_hung_or_dropped_server_is_reconnected(bench):
 
 async def test_missed_periods_bring_the_fallback_and_so_does_stopping(bench):
     server = await bench.serve("modbus")
-    supervisor = Supervisor(config((server.devices[0]._replace(fallback_kw=7),)))
+    supervisor = Supervisor(config((replace(server.devices[0], fallback_kw=7),)))
     seen = []
     for confirmed in (True, False, False, True, False, False, False, True):
         await (supervisor.write({"pv": (50, 5)}) if confirmed else supervisor.miss(["pv"], "a test"))

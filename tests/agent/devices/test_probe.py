@@ -1,11 +1,13 @@
 """What a daemon tells `status` about its devices, held against the simulated devices' own state."""
 
 import asyncio
+from dataclasses import replace
 from types import SimpleNamespace
 
 import pytest
 
-from agent.devices.config import Control, Register
+from agent.devices.config import Control
+from agent.devices.modbus.register_map import Register
 from agent.devices.supervisor import Supervisor
 from sim_host import load_feeder
 from sim_host.follow.devices.servers import INVERTER, KINDS, METER, start_server
@@ -21,8 +23,8 @@ async def site():
     async def start(kind, registers=(), **control):
         server = await start_server(kind, "farm", next(unit for unit in FEEDER.generators if unit.id == "solar"))
         server.set_readings(70, 20, 250)
-        meter, *others = (device._replace(fallback_kw=100) for device in server.devices)
-        devices = (meter._replace(registers=meter.registers + registers), *others)
+        meter, *others = (replace(device, fallback_kw=100) for device in server.devices)
+        devices = (replace(meter, registers=meter.registers + registers), *others)
         config = SimpleNamespace(
             buses=FEEDER.buses, generators=FEEDER.generators, devices=devices, control=Control(**control)
         )

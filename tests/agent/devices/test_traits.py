@@ -1,10 +1,11 @@
 """The habits of real inverters, given to the simulated ones and driven."""
 
 import asyncio
+from dataclasses import replace
 
 import pytest
 
-from agent.devices.modbus.connection import DeviceError
+from agent.devices.driver import DeviceError
 from agent.grid.area import Area
 from agent.grid.elements import Bus
 from sim_host.follow.devices.registers import SETPOINT
@@ -54,7 +55,7 @@ async def test_enable_and_mode_are_written_once_and_again_when_lost(bench, kind,
     assert (bank.flash_writes, server.command()) == (2 * switches, pytest.approx((50, 5)))
     assert "has lost its" in caplog.text
     with pytest.raises(DeviceError, match="refuses to write"):
-        await bench.attach(server.devices[-1]._replace(cyclic_writes=True)).write(50, 5)
+        await bench.attach(replace(server.devices[-1], cyclic_writes=True)).write(50, 5)
 
 
 async def test_an_enable_that_lapses_just_after_it_was_read_is_restored(bench):
@@ -99,7 +100,7 @@ async def test_busy_is_retried_for_a_while_and_only_the_latest_set_point_waits(b
 async def test_a_command_gap_keeps_a_unit_from_ever_being_busy(bench, monkeypatch):
     monkeypatch.setattr("sim_host.follow.devices.servers.COMMAND_GAP_S", 0.05)
     server = await bench.serve("modbus", "one_command_a_second")
-    await bench.attach(server.devices[-1]._replace(command_gap_s=0.06)).write(1, 0)
+    await bench.attach(replace(server.devices[-1], command_gap_s=0.06)).write(1, 0)
     assert server.writes == 2
 
 
@@ -116,7 +117,7 @@ async def test_a_silent_unit_does_not_fail_another_on_its_connection(bench):
     server = await bench.serve("sunspec704", "one_connection")
     server.silent_units.add(9)
     server.set_voltages({None: 1.0})
-    silent = server.devices[-1]._replace(unit=9, generator="", bus="1")
+    silent = replace(server.devices[-1], unit=9, generator="", bus="1")
     supervisor = bench.supervise([silent, *server.devices], timeout_s=0.3, max_age_s=0)
     for _ in range(2):
         readings = await supervisor.read(AREA)

@@ -7,21 +7,21 @@ from dataclasses import replace
 
 import pytest
 
-from agent.devices.config import Device, Register
 from agent.devices.modbus.codec import encode
+from agent.devices.modbus.register_map import MappedDevice, Register
+from agent.devices.modbus.sunspec import SunSpecDevice
 from agent.devices.modbus.sunspec_models import MARKER, MODELS, VOLTAGE_MODELS
 from agent.devices.supervisor import Supervisor
 from agent.devices.voltage import per_unit
 from agent.grid.area import Area
 from agent.grid.elements import Bus, Generator
 from agent.grid.phases import BusPhases
-from agent.protocol.peer import Address
 from sim_host.follow.devices.servers import KINDS
 from sim_host.follow.devices.servers import METER as METER_UNIT
 from tests.agent.devices.bench import UNIT, config, independently
 
 AREA = Area((Bus("1", 11),), (), (UNIT,))
-METER = Device("modbus", Address("127.0.0.1", 1), bus="1")
+METER = MappedDevice("127.0.0.1:1", bus="1")
 THREE_PHASE = Bus("1", 0.4, phases=BusPhases((1, 2, 3)))
 
 
@@ -48,7 +48,7 @@ def test_line_voltages_give_the_phases_if_there_is_no_zero_sequence():
 )
 def test_phases_go_to_their_nodes_and_bad_ones_are_left_out(shown, phases, nodes, expected, problem):
     bus = Bus("1", 0.4, phases=nodes and BusPhases(nodes))
-    voltages, said = per_unit(shown, METER._replace(phases=phases), bus, UNIT)
+    voltages, said = per_unit(shown, replace(METER, phases=phases), bus, UNIT)
     assert voltages == pytest.approx(dict.fromkeys(expected, 1), abs=1e-5)
     assert problem in said if problem else not said
 
@@ -90,7 +90,7 @@ async def test_pysunspec2_reads_the_same_voltage(bench, kind, traits, model, poi
 
 async def test_every_inverter_and_meter_model_is_read(bench):
     bank, _ = await bench.mapped([], Register("load_kw", 7))
-    meter = Device("sunspec", bench.servers[0].address, bus="1", read_voltage=True)
+    meter = SunSpecDevice(str(bench.servers[0].address), bus="1", read_voltage=True)
     assert not meter.takes_setpoints
     device = bench.attach(meter)
     for k, number in enumerate(VOLTAGE_MODELS):  # each takes the place of the last, as after new firmware
@@ -104,9 +104,9 @@ async def test_every_inverter_and_meter_model_is_read(bench):
 async def test_a_refused_voltage_or_a_frozen_device_fails_no_run(bench):
     server = await bench.serve("modbus")
     load, beat = Register("load_kw", 0, "float64"), Register("heartbeat", 4, "uint16")
-    entry = Device("modbus", server.address, METER_UNIT, "1", nominal_volts=480)
-    absent = bench.supervise([entry._replace(registers=(load, Register("volts_a", 900)))])
+    entry = MappedDevice(str(server.address), unit=METER_UNIT, bus="1", nominal_volts=480)
+    absent = bench.supervise([replace(entry, registers=(load, Register("volts_a", 900)))])
     assert (await absent.read(AREA))[:3] == ({"1": (0, 0)}, {}, {})
     server.set_voltages({None: 1.0})
-    frozen = bench.supervise([entry._replace(registers=(beat, Register("volts_a", 12, "float64")))])
+    frozen = bench.supervise([replace(entry, registers=(beat, Register("volts_a", 12, "float64")))])
     assert [len((await frozen.read(AREA)).voltages) for _ in range(2)] == [1, 0]

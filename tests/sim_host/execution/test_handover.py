@@ -9,7 +9,8 @@ from scapy.layers.inet import UDP
 from scapy.utils import rdpcap
 
 from agent.daemon.handover import accept, handover
-from agent.devices.config import Control, Device
+from agent.devices.config import Control
+from agent.devices.modbus.sunspec import SunSpecDevice
 from agent.errors import InputError
 from agent.protocol.packet import HOST, decode
 from agent.protocol.peer import Address
@@ -81,7 +82,7 @@ def with_solar(**changes):
     ],
 )
 def test_a_pi_with_a_device_refuses_a_run_that_changes_what_it_is(feeder, bus, words):
-    site = {"devices": {"pi0": (Device("sunspec", Address("inverter", 502), generator="solar"),)}}
+    site = {"devices": {"pi0": (SunSpecDevice("inverter:502", generator="solar"),)}}
     (installed,) = rack(SMALL, [["farm"]], **site, control=Control(write=True)).daemons
     (wanted,) = rack(feeder, [[bus]], **site, control=Control(write=True)).daemons
     if words:

@@ -8,10 +8,10 @@ from datetime import datetime
 
 import pytest
 
-from agent.devices.config import Control, Device
+from agent.devices.config import Control
+from agent.devices.modbus.sunspec import SunSpecDevice
 from agent.devices.schema import devices_document
 from agent.errors import InputError
-from agent.protocol.peer import Address
 from sim_host import load_feeder
 from sim_host.feeders.profile import AS_FILED, read_profile
 from sim_host.follow.devices.servers import start_server
@@ -47,7 +47,7 @@ def write_testbed(folder, devices):
 
 def planned(folder, text):
     (folder / "s.yaml").write_text(f"format: 1\n{text}")
-    inverter = Device("sunspec", Address("127.0.0.1", free_ports(1)[0]), generator="far")
+    inverter = SunSpecDevice(f"127.0.0.1:{free_ports(1)[0]}", generator="far")
     return load_rack_scenario(write_testbed(folder, [inverter]), folder / "s.yaml")
 
 

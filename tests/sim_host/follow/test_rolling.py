@@ -2,6 +2,7 @@
 
 import json
 from asyncio import to_thread
+from dataclasses import replace
 from datetime import datetime
 
 import pytest
@@ -126,7 +127,7 @@ async def test_on_a_testbed_a_plan_writes_nothing_and_follow_charges_a_real_serv
     server.set_readings(100, 0, 0)
     server.set_charge(0)
     meter, inverter = server.devices
-    meter = meter._replace(registers=meter.registers[:2])
+    meter = replace(meter, registers=meter.registers[:2])
     ours, theirs = (f"127.0.0.1:{port}" for port in free_ports(2))
 
     def deploy(*devices):
@@ -137,10 +138,10 @@ async def test_on_a_testbed_a_plan_writes_nothing_and_follow_charges_a_real_serv
         assert host("deploy", lab.file, "--out", lab.folder / "bundles").returncode == 0
 
     try:
-        await to_thread(deploy, meter, inverter._replace(read_soc=False))
+        await to_thread(deploy, meter, replace(inverter, read_soc=False))
         with pytest.raises(InputError, match="no device reads the charge of battery 'b'"):
             follow(scenario, testbed=lab.file)
-        await to_thread(deploy, meter, inverter._replace(read_voltage=False, nominal_volts=None))
+        await to_thread(deploy, meter, replace(inverter, read_voltage=False, nominal_volts=None))
         lab.configs = [lab.folder / "bundles/pi-store/agent.yaml"]
         await to_thread(lab.start)
         files = lab.folder / "feeder.yaml", lab.folder / "day.csv"

@@ -7,7 +7,7 @@ from statistics import mean, mode
 
 import pytest
 
-from agent.devices.config import Device
+from agent.devices.modbus.register_map import MappedDevice
 from agent.protocol.peer import Address
 from agent.runtime.settings import Schedule, Settings
 from sim_host import load_feeder
@@ -107,7 +107,7 @@ def test_another_experiment_is_a_remark_unless_the_installed_config_matters():
     pis = rack.status(plan(HEAVIER))
     assert problems(pis) == ["", ""] and "hands it its part" in pis[0]["remarks"][0]
     assert "scheduled runs" in rack.status(plan(HEAVIER, schedule=Schedule(1.0, Settings())))[0]["problem"]
-    meter = Device("modbus", Address("meter", 502), bus="2")
+    meter = MappedDevice("meter:502", bus="2")
     assert "its devices are not" in rack.status(plan(devices={"a": (meter,)}))[0]["problem"]
     assert "its host is host:1, not other:1" in rack.status(plan(host=Address("other", 1)))[0]["problem"]
     rack.cut(A, B, 0, inf)
