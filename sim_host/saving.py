@@ -12,6 +12,10 @@ from agent.errors import InputError
 
 CAPTURE_NAME = "traffic.pcap"
 REPORT_NAME = "report.html"
+# Releases 0.1 and 0.2 saved these with the report of every run, without listing them in it.
+_UNLISTED = ("buses.csv", "generators.csv", "agents.csv", "history.csv", "packet_sizes.csv", "data_rates.csv")
+
+Row = Mapping[str, Any]  # of any table, by column
 
 
 def remove_report(folder: Path) -> None:
@@ -25,7 +29,10 @@ def remove_report(folder: Path) -> None:
     except OSError:
         return  # writing the new one will say what is wrong
     if listed:
-        for name in listed[1].decode(errors="replace").split():
+        names = listed[1].decode(errors="replace").split()
+        if "made_by.csv" in names and "buses.csv" not in names:
+            names.extend(_UNLISTED)
+        for name in names:
             if re.fullmatch(r"figures/[\w-]+\.svg|[\w-]+\.csv", name):
                 remove_file(folder / name)
         remove_file(report)
@@ -61,7 +68,7 @@ def writable(path: Path) -> Path:
     return path
 
 
-def csv_text(rows: Sequence[Mapping[str, Any]]) -> str:
+def csv_text(rows: Sequence[Row]) -> str:
     """The rows' plain columns; nested ones stay in the JSON."""
     columns = [key for key, value in (rows[0] if rows else {}).items() if not isinstance(value, list | dict)]
     text = io.StringIO()

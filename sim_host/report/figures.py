@@ -1,6 +1,7 @@
 """The figures of one run, or of several side by side. The `draw_` functions fill axes that the caller owns."""
 
 from collections.abc import Mapping, Sequence
+from math import hypot
 from typing import Any
 
 import numpy as np
@@ -11,17 +12,13 @@ from numpy.typing import NDArray
 from sim_host.model.feeder import Feeder
 from sim_host.report import style
 from sim_host.report.drawing import bus_of
-from sim_host.report.page import Row
-from sim_host.report.style import MARKERS, MOST_VECTORS, charted, colour, label, legend, log_scale, name_ticks, panels
-from sim_host.report.traffic import Traffic
+from sim_host.report.style import LIMIT, MARKERS, MOST_VECTORS, charted, colour, column, label, name_ticks, panels
+from sim_host.report.traffic import RunTraffic
 from sim_host.results.result import Result
+from sim_host.saving import Row
 
 Runs = Mapping[str, Result]  # by the name to show
-
-
-def column(rows: Sequence[Row], key: str) -> NDArray[np.float64]:
-    """None becomes NaN, which is not drawn."""
-    return np.array([row.get(key) for row in rows], dtype=float)
+MOST_BARS = 15
 
 
 def draw_by_bus(axes: Axes, feeder: Feeder, runs: Runs, key: str, ticks: int = 24) -> None:
@@ -44,7 +41,7 @@ def draw_history(axes: Axes, run: Result, key: str, tint: str, name: str = "") -
     if key == "residual":
         values[values <= 0] = np.nan
     marker = "o" if len(values) < 60 else ""
-    axes.plot(column(run.history, "iteration"), values, color=tint, marker=marker, markersize=3, label=label(name, 30))
+    axes.plot(column(run.history, "iteration"), values, color=tint, marker=marker, markersize=3, label=label(name))
     axes.set_xlabel("iteration")
 
 
@@ -73,10 +70,45 @@ def voltages(feeder: Feeder, runs: Runs) -> Figure | None:
         changes = np.flatnonzero(np.diff(limits, prepend=-1.0))
         ends = np.append(changes[1:], len(limits))
         many = len(changes) > MOST_VECTORS
-        axes.hlines(limits[changes], changes - 0.5, ends - 0.5, "black", "--", label="limits", lw=0.9, rasterized=many)
+        axes.hlines(limits[changes], changes - 0.5, ends - 0.5, label="limits", rasterized=many, **LIMIT)
     axes.set_ylabel("voltage (p.u.)")
-    legend(figure)
     return figure
+
+
+@charted(
+    "line-loading",
+    f"Up to {MOST_BARS} lines that carry the most and, where lines have limits, those that come nearest to them.",
+)
+def line_loading(runs: Runs, plain: Result | None) -> Figure | None:
+    """`plain` is the power flow before the runs."""
+    series = [(name, run, colour(number)) for number, (name, run) in enumerate(runs.items())]
+    if not (series := [one for one in ([("before", plain, style.GREY)] if plain else []) + series if one[1].lines]):
+        return None
+    names = [row["id"] for row in series[0][1].lines]
+    carried = np.array([[line_kva(row) for row in run.lines] for _, run, _ in series])
+    loading = np.array([100 * column(run.lines, "loading") for _, run, _ in series])
+    limited = not np.isnan(loading).all()
+
+    # A bar for each run, in a group for each line.
+    bar = 0.8 / len(series)
+    figure, grid = panels(1, 1 + limited, height=1.0 + min(len(names), MOST_BARS) * (0.12 + 0.05 * len(series)))
+    for axes, values, title in zip(grid, (carried, loading), ("kVA", "loading (% of the limit)"), strict=False):
+        peak = values.max(axis=0)
+        top = [line for line in np.argsort(-peak, kind="stable")[:MOST_BARS] if not np.isnan(peak[line])]
+        for number, (name, _, tint) in enumerate(series):
+            places = np.arange(len(top)) - 0.4 + (number + 0.5) * bar
+            axes.barh(places, values[number, top], bar, color=tint, label=label(name) if len(series) > 1 else "")
+        axes.set_yticks(range(len(top)), [label(names[line], 24) for line in top])
+        spare = max(min(len(names), MOST_BARS) / 2 - len(top), 0) / 2  # so that a few bars are not drawn fat
+        axes.set(xlabel=title, ylabel="line", ylim=(len(top) - 0.4 + spare, -0.6 - spare))
+        axes.grid(axis="y", visible=False)
+    if limited:
+        grid[1].axvline(100, label="limit", **LIMIT)
+    return figure
+
+
+def line_kva(row: Row) -> float:
+    return hypot(row["p_kw"], row["q_kvar"])
 
 
 @charted("prices", "The cost of one more MWh at each bus.")
@@ -86,7 +118,6 @@ def prices(feeder: Feeder, runs: Runs) -> Figure | None:
     figure, (axes,) = panels()
     draw_by_bus(axes, feeder, runs, "price")
     axes.set_ylabel("price (per MWh)")
-    legend(figure)
     return figure
 
 
@@ -113,7 +144,6 @@ def set_points(feeder: Feeder, runs: Runs) -> Figure | None:
         axes.set_ylabel(title)
     both[0].tick_params(labelbottom=False)
     both[1].set_xlabel("generator")
-    legend(figure)
     return figure
 
 
@@ -126,10 +156,10 @@ def convergence(runs: Runs) -> Figure | None:
         power, residual = grid[2 * number : 2 * number + 2]
         for axes, key, title in ((power, "source_kw", "source power (kW)"), (residual, "residual", "residual")):
             draw_history(axes, run, key, colour(number))
-            axes.set(ylabel=title, title=label(name, 30))
+            axes.set(ylabel=title, title=label(name))
             style.whole_ticks(axes.xaxis)
         if any(0 < (point["residual"] or 0) < 1e100 for point in run.history):
-            log_scale(residual, "y")
+            style.log_scale(residual, "y")
     return figure
 
 
@@ -149,13 +179,12 @@ def agent_time(runs: Runs) -> Figure | None:
         ):
             axes.bar(range(len(agents)), high - low, 0.7, low, color=tint, label=what)
         name_ticks(axes, [agent["bus"] for agent in agents], 24 // len(shown))
-        axes.set(xlabel="agent", ylabel="seconds", title=label(name, 30))
-    legend(figure)
+        axes.set(xlabel="agent", ylabel="seconds", title=label(name))
     return figure
 
 
 @charted("packet-sizes", "Packets by kind and size, as Ethernet frames.")
-def packet_sizes(traffic: Mapping[str, Traffic]) -> Figure | None:
+def packet_sizes(traffic: Mapping[str, RunTraffic]) -> Figure | None:
     if not (shown := {name: seen.sizes for name, seen in traffic.items() if seen.sizes}):
         return None
     kinds = sorted({row["kind"] for sizes in shown.values() for row in sizes})
@@ -166,21 +195,19 @@ def packet_sizes(traffic: Mapping[str, Traffic]) -> Figure | None:
                 size, packets = column(rows, "bytes"), column(rows, "packets")
                 axes.vlines(size, 0.5, packets, colour(number), linewidth=0.7)
                 axes.plot(size, packets, MARKERS[number], color=colour(number), label=kind)
-        log_scale(axes, "y")
-        axes.set(xlabel="bytes", ylabel="packets", title=label(name, 30), xlim=(0, None), ylim=(0.5, None))
-    legend(figure)
+        style.log_scale(axes, "y")
+        axes.set(xlabel="bytes", ylabel="packets", title=label(name), xlim=(0, None), ylim=(0.5, None))
     return figure
 
 
 @charted("data-rates", "Data rate of an agent over the run. Lines are the agents' mean, and bands their range.")
-def data_rates(traffic: Mapping[str, Traffic]) -> Figure | None:
+def data_rates(traffic: Mapping[str, RunTraffic]) -> Figure | None:
     if not (shown := {name: seen.rates for name, seen in traffic.items() if seen.rates}):
         return None
     figure, grid = panels(1, len(shown))
     for axes, (name, rates) in zip(grid, shown.items(), strict=True):
         draw_rates(axes, rates)
-        axes.set_title(label(name, 30))
-    legend(figure)
+        axes.set_title(label(name))
     return figure
 
 
@@ -189,4 +216,4 @@ def _dots(axes: Axes, x: Sequence[int], y: NDArray[np.float64], number: int, nam
     look: dict[str, Any] = {"marker": ".", "ms": 2, "mew": 0} if many else {"marker": MARKERS[number % 8], "mew": 0.8}
     if name and not many and number == 0:  # a ring, so that an equal value of the next series shows inside it
         look.update(markerfacecolor="none", ms=5.5)
-    axes.plot(x, y, linestyle="", color=colour(number), label=label(name, 30), rasterized=many, zorder=3, **look)
+    axes.plot(x, y, linestyle="", color=colour(number), label=label(name), rasterized=many, zorder=3, **look)

@@ -1,20 +1,20 @@
 """A page is sections of text, charts and tables. It is written as one HTML file, with SVG and CSV files beside it."""
 
 from base64 import b64encode
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from importlib.resources import files
+from itertools import chain
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jinja2
 
 from agent import __version__
 from agent.formats.files import write_atomically
-from sim_host.saving import REPORT_NAME, csv_text, make_folder, remove_report
+from sim_host.saving import REPORT_NAME, Row, csv_text, make_folder, remove_report
 
 MOST_ROWS = 200  # of a table on the page; its CSV has them all
-Row = Mapping[str, Any]
 
 
 @dataclass(frozen=True)
@@ -50,13 +50,33 @@ class Column(NamedTuple):
     spec: str = ""  # a number's format; none for text
 
 
+_NUMBERS = {  # the title and format of each key that means the same in every table
+    "p_kw": ("kW", "z,.2f"),
+    "q_kvar": ("kvar", "z,.2f"),
+    "source_kw": ("source (kW)", "z,.2f"),
+    "source_kvar": ("source (kvar)", "z,.2f"),
+    "loss_kw": ("loss (kW)", "z,.3f"),
+    "vm_pu": ("voltage (p.u.)", ".5f"),
+    "va_deg": ("angle (°)", "z.3f"),
+    "vm_min": ("lowest (p.u.)", ".4f"),
+    "vm_max": ("highest (p.u.)", ".4f"),
+    "price": ("price (per MWh)", "z.3f"),
+    "iterations": ("iterations", ","),
+    "seconds": ("seconds", ".3f"),
+}
+
+
+def columns(*chosen: str | Column) -> list[Column]:
+    """A bare key is one of the usual numbers, or else text with the key as its title."""
+    return [Column(one, *_NUMBERS.get(one, (one, ""))) if isinstance(one, str) else one for one in chosen]
+
+
 @dataclass(frozen=True)
-class Table:
-    name: str
+class DataTable:
+    name: str  # of its CSV file, which has every key of the rows
     columns: Sequence[Column]
     rows: Sequence[Row]
     caption: str = ""
-    saved: bool = False  # its CSV is written with the result, and is not the page's to write or remove
 
     @property
     def file(self) -> str:
@@ -72,34 +92,36 @@ class Table:
         return [number for number, column in enumerate(self.columns) if not column.spec]
 
 
-Part = Text | Chart | Table
+Part = Text | Chart | DataTable
 
 
-class Section(NamedTuple):
-    title: str
-    parts: Sequence[Part]
+def sentence(message: str) -> str:
+    return f"{message[:1].upper()}{message[1:].rstrip('.')}."
 
 
 @dataclass
 class Page:
     title: str
     credit: str = ""
-    sections: list[Section] = field(default_factory=list)
+    sections: dict[str, list[Part]] = field(default_factory=dict)  # by title
+    data: dict[str, Sequence[Row]] = field(default_factory=dict)  # by name: saved as CSV, even if empty or not shown
 
     def add(self, title: str, *parts: Part | None) -> None:
         """A part with nothing to show is None or has no rows. A section of only such parts is left out."""
-        if shown := [part for part in parts if part and (not isinstance(part, Table) or part.rows)]:
-            self.sections.append(Section(title, shown))
+        if shown := [part for part in parts if part and (not isinstance(part, DataTable) or part.rows)]:
+            self.sections[title] = shown
 
     def write(self, folder: Path) -> None:
         beside: dict[str, str] = {}
-        for part in (part for section in self.sections for part in section.parts):
+        tables = {f"{name}.csv": rows for name, rows in self.data.items()}
+        for part in chain(*self.sections.values()):
             if isinstance(part, Chart):
                 beside[part.file] = part.svg
                 if part.rows:
-                    beside[part.data_file] = csv_text(part.rows)
-            elif isinstance(part, Table) and not part.saved:
-                beside[part.file] = csv_text(part.rows)
+                    tables[part.data_file] = part.rows
+            elif isinstance(part, DataTable):
+                tables.setdefault(part.file, part.rows)
+        beside |= {name: csv_text(rows) for name, rows in tables.items()}
         remove_report(folder)
         # The page goes first: it lists the other files, so that the next run can remove them.
         write_atomically(folder / REPORT_NAME, self._html(list(beside)))
@@ -111,5 +133,5 @@ class Page:
         engine = jinja2.Environment(autoescape=True, trim_blocks=True, undefined=jinja2.StrictUndefined)
         engine.tests.update(text=lambda part: isinstance(part, Text), chart=lambda part: isinstance(part, Chart))
         template = engine.from_string(files("sim_host.report").joinpath("page.html").read_text("utf-8"))
-        html = template.render(page=self, sections=self.sections, files=names, most_rows=MOST_ROWS, version=__version__)
+        html = template.render(page=self, files=names, most_rows=MOST_ROWS, version=__version__)
         return html.encode(errors="replace").decode()  # a name taken from a file's may not be valid Unicode

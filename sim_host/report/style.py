@@ -3,32 +3,28 @@
 import io
 import warnings
 from collections.abc import Callable, Sequence
-from functools import wraps
 from math import log10
-from typing import ParamSpec
+from typing import Any, ParamSpec
 
 import matplotlib.style
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
+from numpy.typing import NDArray
 
 from sim_host.report.page import Chart
+from sim_host.saving import Row
 
-Arguments = ParamSpec("Arguments")
+Args = ParamSpec("Args")
 WIDTH = 9.0  # inches
 MOST_VECTORS = 1500  # marks; more are embedded as an image, under axes and text that stay vectors
-BLUE, ORANGE, GREEN, PINK, SKY, AMBER, GREY = (
-    "#0072b2",
-    "#d55e00",
-    "#009e73",
-    "#cc79a7",
-    "#56b4e9",
-    "#e69f00",
-    "#777777",
-)
+BLUE, ORANGE, GREEN, PINK = "#0072b2", "#d55e00", "#009e73", "#cc79a7"
+SKY, AMBER, GREY = "#56b4e9", "#e69f00", "#777777"
 COLOURS = (BLUE, ORANGE, GREEN, PINK, SKY, AMBER, "#000000", GREY)  # Okabe and Ito's, for colour-blind readers
 MARKERS = "o+xs^vD*"
+LIMIT: dict[str, Any] = {"color": "black", "linestyle": "--", "linewidth": 0.9}  # how a limit is drawn
 
 _SUPERSCRIPT = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 _STYLE = {
@@ -53,29 +49,30 @@ _STYLE = {
 
 
 def chart(name: str, caption: str, figure: Callable[[], Figure | None]) -> Chart | None:
-    """Draw and save a figure in our style. `figure` gives None if there is nothing to draw."""
+    """Draw and save a figure in our style, with a legend. `figure` gives None if there is nothing to draw."""
     with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not")  # the viewer has the fonts
         if (drawn := figure()) is None:
             return None
+        if not drawn.legends:
+            legend(drawn)
         svg = io.StringIO()
         drawn.savefig(svg, format="svg", dpi=200, metadata={"Date": None})
     return Chart(name, svg.getvalue(), caption)
 
 
-def charted(
-    name: str, caption: str
-) -> Callable[[Callable[Arguments, Figure | None]], Callable[Arguments, Chart | None]]:
+def charted(name: str, caption: str) -> Callable[[Callable[Args, Figure | None]], Callable[Args, Chart | None]]:
     """`chart` as a decorator, for a figure whose name and caption never change."""
 
-    def decorate(draw: Callable[Arguments, Figure | None]) -> Callable[Arguments, Chart | None]:
-        @wraps(draw)
-        def drawn(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Chart | None:
-            return chart(name, caption, lambda: draw(*args, **kwargs))
-
-        return drawn
+    def decorate(draw: Callable[Args, Figure | None]) -> Callable[Args, Chart | None]:
+        return lambda *args, **kwargs: chart(name, caption, lambda: draw(*args, **kwargs))
 
     return decorate
+
+
+def column(rows: Sequence[Row], key: str) -> NDArray[np.float64]:
+    """None becomes NaN, which is not drawn."""
+    return np.array([row.get(key) for row in rows], dtype=float)
 
 
 def panels(rows: int = 1, columns: int = 1, height: float = 3.0) -> tuple[Figure, list[Axes]]:
@@ -98,7 +95,7 @@ def colour(number: int) -> str:
     return COLOURS[number % len(COLOURS)]
 
 
-def label(name: str, most: int = 18) -> str:
+def label(name: str, most: int = 30) -> str:
     """A user's name, short enough for a figure and without the characters that XML forbids."""
     name = "".join(letter if letter.isprintable() else " " for letter in name)
     return name if len(name) <= most else f"{name[: most // 2]}…{name[1 - most // 2 :]}"
@@ -107,7 +104,7 @@ def label(name: str, most: int = 18) -> str:
 def name_ticks(axes: Axes, names: Sequence[str], most: int = 24) -> None:
     """Label positions 0, 1, ... of the x axis, or an even choice of them."""
     places = range(0, len(names), -(-len(names) // (most if len(names) < 1000 else most // 2)))
-    texts = [label(names[place]) for place in places]
+    texts = [label(names[place], 18) for place in places]
     if max(map(len, texts)) * len(texts) > 4 * most:
         axes.set_xticks(places, texts, rotation=40, ha="right", rotation_mode="anchor")
     else:

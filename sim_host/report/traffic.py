@@ -2,7 +2,7 @@
 
 import csv
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -10,18 +10,19 @@ import numpy as np
 
 from agent.protocol.packet import FRAME_OVERHEAD, HELLO, KIND_NAMES, decode
 from sim_host.execution.udp.recorder import Datagram
+from sim_host.saving import Row
 
 SIZES, RATES = "packet_sizes", "data_rates"  # the tables' files
 MOST_INTERVALS = 50
 PACKETS_PER_INTERVAL = 6  # of an agent, on average; with fewer, a rate is mostly noise
 
 
-class Traffic(NamedTuple):
+class RunTraffic(NamedTuple):
     sizes: list[dict[str, Any]]  # kind, bytes, packets
     rates: list[dict[str, Any]]  # agent, start_seconds, end_seconds, sent_mbit_s, received_mbit_s; agent by agent
 
 
-def summarise(datagrams: Sequence[Datagram], agents: Sequence[Mapping[str, Any]]) -> Traffic:
+def run_traffic(datagrams: Sequence[Datagram], agents: Sequence[Row]) -> RunTraffic:
     """Hellos are left out, as in the agents' own counts: they go on for as long as a daemon takes to start."""
     owner = {bus: number for number, agent in enumerate(agents) for bus in (agent["name"], *agent["buses"])}
     sizes: Counter[tuple[int, int]] = Counter()
@@ -33,8 +34,9 @@ def summarise(datagrams: Sequence[Datagram], agents: Sequence[Mapping[str, Any]]
             seen.append((datagram.time, size, owner.get(packet.sender, -1), owner.get(packet.receiver, -1)))
     by_size = [{"kind": KIND_NAMES[kind], "bytes": size, "packets": n} for (kind, size), n in sorted(sizes.items())]
     if not (seen and agents):
-        return Traffic(by_size, [])
+        return RunTraffic(by_size, [])
 
+    # Each agent's bytes, in equal intervals.
     times, lengths, senders, receivers = np.array(seen).T
     times -= times.min()
     count = int(np.clip(len(seen) / len(agents) / PACKETS_PER_INTERVAL, 1, MOST_INTERVALS))
@@ -54,10 +56,10 @@ def summarise(datagrams: Sequence[Datagram], agents: Sequence[Mapping[str, Any]]
         for number, agent in enumerate(agents)
         for step in range(count)
     ]
-    return Traffic(by_size, rates)
+    return RunTraffic(by_size, rates)
 
 
-def saved_traffic(folder: Path) -> Traffic:
+def saved_traffic(folder: Path) -> RunTraffic:
     """The tables that a run over UDP has just left in its folder."""
 
     def rows(name: str) -> list[dict[str, Any]]:
@@ -67,4 +69,4 @@ def saved_traffic(folder: Path) -> Traffic:
                 for row in csv.DictReader(file)
             ]
 
-    return Traffic(rows(SIZES), rows(RATES))
+    return RunTraffic(rows(SIZES), rows(RATES))

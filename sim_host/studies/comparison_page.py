@@ -6,11 +6,12 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from sim_host.model.feeder import Feeder
-from sim_host.report.figures import column, convergence
-from sim_host.report.page import Column, Page, Row, Table, Text
+from sim_host.report.figures import convergence
+from sim_host.report.page import Column, DataTable, Page, Text, columns
 from sim_host.report.run_page import OBJECTIVE_TITLES
-from sim_host.report.style import COLOURS, charted, colour, label, legend, log_scale, panels
+from sim_host.report.style import COLOURS, charted, colour, column, label, legend, log_scale, panels
 from sim_host.results.result import Result
+from sim_host.saving import Row
 from sim_host.studies.comparison import COUNTING, ranked
 
 ROUNDING = 1e-16  # where an error of zero is drawn
@@ -18,20 +19,21 @@ ROUNDING = 1e-16  # where an error of zero is drawn
 
 def comparison_page(feeder: Feeder, result: Result) -> Page:
     page = Page(f"{feeder.name}: the methods compared", feeder.credit)
+    page.data["comparison"] = result.methods
     rows = ranked(result)
     good = [row["algorithm"] for row in rows if row["status"] == "converged"]
-    columns = (
+    shown = columns(
         Column("algorithm", "method"),
-        Column("status", "status"),
+        "status",
         Column("value", OBJECTIVE_TITLES[result.objective], ".8g"),
         Column("error", "relative error", "+.1e"),
         Column("voltage_error_pu", "voltage error (p.u.)", ".1e"),
-        Column("iterations", "iterations", ","),
+        "iterations",
         Column("agents", "agents", ","),
         Column("links", "links", ","),
         Column("messages_per_link", "messages per link", ",.0f"),
         Column("bytes_per_link", "bytes per link", ",.0f"),
-        Column("seconds", "seconds", ".3f"),
+        "seconds",
     )
     page.add(
         "Verdict",
@@ -42,13 +44,13 @@ def comparison_page(feeder: Feeder, result: Result) -> Page:
             if row["status"] != "converged"
         ),
         *(Text(row["message"], f"{row['algorithm']} was left out.") for row in result.skipped),
-        Table("comparison", columns, rows, f"{COUNTING} The CSV also has the totals over all links.", saved=True),
+        DataTable("comparison", shown, rows, f"{COUNTING} The CSV also has the totals over all links."),
     )
     points = [{"algorithm": row["algorithm"], **point} for row in result.methods for point in row["curve"]]
     page.add(
         "Error against messages per link",
         error_curves(result.methods) or Text("This needs an answer from IPOPT, and one from a method that has links."),
-        Table("error_curves", [c for c in columns if points and c.key in points[0]], points, "The points above."),
+        DataTable("error_curves", [c for c in shown if points and c.key in points[0]], points, "The points above."),
     )
     page.add("Convergence", convergence({row["algorithm"]: Result(row) for row in result.methods}))
     return page
@@ -69,7 +71,7 @@ def error_curves(methods: Sequence[Row]) -> Figure | None:
         for number, row in shown.items():
             x = np.maximum(column(row["curve"], "messages_per_link"), 1)
             y = np.maximum(np.abs(column(row["curve"], key)), ROUNDING)
-            name = f"{label(row['algorithm'], 30)} ({row['agents']:,} agents)"
+            name = f"{label(row['algorithm'])} ({row['agents']:,} agents)"
             axes.plot(x, y, "o-" if number < len(COLOURS) else "o--", color=colour(number), markersize=3, label=name)
             if row[key] is not None:
                 axes.plot(x[-1:], y[-1:], "o" if row["status"] == "converged" else "X", color=colour(number), ms=8)

@@ -6,16 +6,16 @@ from functools import partial
 from matplotlib.figure import Figure
 
 from sim_host.model.feeder import Feeder
-from sim_host.report.figures import Runs, column, draw_by_bus, draw_history, draw_rates
-from sim_host.report.page import Column, Page, Row, Table, Text
-from sim_host.report.style import BLUE, MARKERS, ORANGE, chart, charted, colour, legend, log_scale, panels
-from sim_host.report.traffic import Traffic
+from sim_host.report.figures import Runs, draw_by_bus, draw_history, draw_rates
+from sim_host.report.page import Column, DataTable, Page, Text, columns
+from sim_host.report.style import BLUE, LIMIT, MARKERS, ORANGE, chart, charted, colour, column, log_scale, panels
+from sim_host.report.traffic import RunTraffic
 from sim_host.results.result import Result
+from sim_host.saving import Row
 from sim_host.studies import paper
 
-_WHO = (Column("feeder", "feeder"), Column("run", "run"))
 _TIMES = (
-    Column("iterations", "iterations", ","),
+    *columns("feeder", "run", "iterations"),
     Column("cpu_seconds", "CPU (s)", ".3f"),
     Column("communication_seconds", "comm. (s)", ".2f"),
     Column("total_seconds", "total (s)", ".2f"),
@@ -24,9 +24,10 @@ _TIMES = (
 )
 
 
-def tables(result: Result) -> dict[str, Table]:
+def tables(result: Result) -> dict[str, DataTable]:
     """By their titles."""
     errors = (
+        *columns("feeder", "run"),
         Column("mean_absolute_error", "mean absolute error", ".2e"),
         Column("largest_error", "largest error", ".2e"),
     )
@@ -36,16 +37,16 @@ def tables(result: Result) -> dict[str, Table]:
         Column("paced_sent_mbit_s", "paced Mbit/s out", ".4f"),
     )
     return {
-        "Table II: performance": Table(
+        "Table II: performance": DataTable(
             "table_2",
-            (*_WHO, *_TIMES, Column("status", "status")),
+            columns(*_TIMES, "status"),
             result.table_2,
             "Means over the agents. CPU time is that of the method's updates; communication is the rest of the run.",
         ),
-        "Table III: accuracy": Table("table_3", (*_WHO, *errors), result.table_3, paper.ERROR_DEFINITION),
-        "Footprint of a Pi": Table(
+        "Table III: accuracy": DataTable("table_3", errors, result.table_3, paper.ERROR_DEFINITION),
+        "Footprint of a Pi": DataTable(
             "footprint",
-            (*_WHO, *_TIMES, *footprint),
+            (*_TIMES, *footprint),
             result.footprint,
             "Means over the seven Pis. The paced rates, in Mbit/s, spread the same bytes over iterations of "
             f"{paper.THEIR_PERIOD * 1e3:.1f} ms, the period of the paper's testbed.",
@@ -53,7 +54,7 @@ def tables(result: Result) -> dict[str, Table]:
     }
 
 
-def paper_page(study: paper.Study, traffic: Mapping[str, Traffic]) -> Page:
+def paper_page(study: paper.Study, traffic: Mapping[str, RunTraffic]) -> Page:
     result = study.result
     page = Page("Cheng and Chow's results, and ours", f"Rows and marks named '{paper.THEIRS}' are from {paper.CREDIT}")
     page.add(
@@ -84,7 +85,7 @@ def _feeder_figure(feeder: Feeder, runs: Runs, their_iterations: int) -> Figure:
             later = Result(history=[{**point, "iteration": point["iteration"] + 1} for point in run.history])
             draw_history(axes, later, key, colour(number), name)  # counted from 1, for the log axis
             axes.lines[-1].set_zorder(5 - number)  # the run that stops first lies on the other's curve
-        axes.axvline(their_iterations, color="black", linestyle="--", linewidth=0.9, label=paper.THEIRS)
+        axes.axvline(their_iterations, label=paper.THEIRS, **LIMIT)
         log_scale(axes, "x")
     log_scale(residual, "y")
     draw_by_bus(volts, feeder, runs, "vm_pu", ticks=11)
@@ -93,7 +94,6 @@ def _feeder_figure(feeder: Feeder, runs: Runs, their_iterations: int) -> Figure:
     volts.set(title="(b) Voltage", ylabel="p.u.")
     price.set(title="(c) Incremental cost", ylabel="per MWh")
     residual.set(title="(d) Largest violation", ylabel="residual")
-    legend(figure)
     return figure
 
 
@@ -115,7 +115,6 @@ def _scaling(table: Sequence[Row]) -> Figure:
     data.set(title="(b) Data per iteration, in and out", xlabel="buses", ylabel="bytes")
     log_scale(time, "y")
     log_scale(data, "y")
-    legend(figure)
     return figure
 
 
@@ -124,7 +123,7 @@ def _scaling(table: Sequence[Row]) -> Figure:
     f"After Fig. 11: the agent of bus {paper.WATCHED_BUS}, with the paper's means for it dashed. Ours is not paced, so "
     "it sends faster and ends sooner.",
 )
-def _rates(traffic: Mapping[str, Traffic]) -> Figure:
+def _rates(traffic: Mapping[str, RunTraffic]) -> Figure:
     figure, grid = panels(1, len(traffic))
     for axes, (name, seen) in zip(grid, traffic.items(), strict=True):
         if rates := [row for row in seen.rates if row["agent"] == paper.WATCHED_BUS]:
@@ -132,5 +131,4 @@ def _rates(traffic: Mapping[str, Traffic]) -> Figure:
         for rate, what, tint in zip(paper.WATCHED_RATES, ("received", "sent"), (BLUE, ORANGE), strict=True):
             axes.axhline(rate, color=tint, linestyle="--", linewidth=0.8, label=f"{what}, {paper.THEIRS}")
         axes.set_title(name)
-    legend(figure)
     return figure

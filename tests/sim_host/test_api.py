@@ -5,6 +5,7 @@ import sys
 import pytest
 
 from sim_host import InputError, load_feeder, solve
+from tests.reports import report
 from tests.support import host_json, refusal
 
 
@@ -52,4 +53,5 @@ def test_compare(tmp_path):
     assert newton["messages"] == 21 * (4 * newton["iterations"] + 7)  # the survey, the start and the last look
     assert (newton["agents"], newton["links"], newton["messages_per_link"]) == (22, 21, 4 * newton["iterations"] + 7)
     assert (tmp_path / "comparison.csv").read_text().startswith("algorithm,status")
+    report(tmp_path)
     assert "no method named" in refusal("compare", "case22", "--algorithms", "newton,oldton")

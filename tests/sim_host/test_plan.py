@@ -13,6 +13,7 @@ from sim_host.feeders.opendss import setpoints_dss
 from sim_host.feeders.profile import read_profile
 from sim_host.studies.ipopt import solve_central
 from tests.made_up_circuits import OpenDSS
+from tests.reports import report
 from tests.support import ROOT, SOURCE, host, host_json, random_feeder, random_mesh, refusal
 
 DAY = ROOT / "configs/battery-day"
@@ -137,7 +138,7 @@ def test_daemons_give_the_same_plan_and_the_report_shows_the_saving(tmp_path):
     spread = host_json("plan", DAY / "feeder.yaml", DAY / "profile.csv", "--edge", "farm,school", "--out", tmp_path)
     assert (spread["iterations"], spread["value"]) == (alone.iterations, pytest.approx(alone.value, rel=1e-9))
     gain = spread["value_without_batteries"] - spread["value"]
-    assert gain > 10 and f"so they gain {gain:,.2f}" in (tmp_path / "report.html").read_text()
+    assert gain > 10 and f"so they gain {gain:,.2f}" in report(tmp_path)
 
 
 def test_opendss_storage_on_a_three_phase_ring_replays(tmp_path, profile):

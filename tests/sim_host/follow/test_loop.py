@@ -12,6 +12,7 @@ from agent.grid.readings import Readings, as_read
 from sim_host.follow.loop import follow
 from sim_host.follow.scenario import load_scenario
 from sim_host.studies.ipopt import solve_central
+from tests.reports import report
 from tests.support import BIN, ROOT, wait_until
 
 SUNNY = ROOT / "configs/sunny-day.yaml"
@@ -133,6 +134,6 @@ def test_an_interrupt_keeps_the_steps_and_leaves_a_report_and_no_daemon(tmp_path
     assert (process.returncode, errors, result["status"], len(result["steps"])) == (130, b"", "interrupted", 1)
     assert json.loads((out / "result.json").read_text()) == result
     assert json.loads((out / "steps.jsonl").read_text().splitlines()[1]) == result["steps"][0]
-    assert "Stopped after 1 of 3 steps" in (out / "report.html").read_text()
+    assert "Stopped after 1 of 3 steps" in report(out)
     assert daemons
     assert not any(Path("/proc", pid).exists() for pid in daemons)

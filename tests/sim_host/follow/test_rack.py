@@ -19,6 +19,7 @@ from sim_host.follow.loop import follow
 from sim_host.follow.plant import output
 from sim_host.follow.rack_scenario import load_rack_scenario
 from sim_host.powerflow import power_flow
+from tests.reports import report
 from tests.support import BIN, free_ports, host
 
 FEEDER = """format: 1
@@ -141,4 +142,4 @@ async def test_an_outside_plant_is_controlled_until_sigterm_through_the_death_of
     last = result["steps"][-1]
     assert (last["vm_max"], last["voltages"][0]["offset"] > 2e-3) == (pytest.approx(1.01, abs=5e-4), True)
     assert ["spare"] in [step["stood_in_for"] for step in result["steps"]]
-    assert "the meters showed" in (lab.folder / "out/report.html").read_text()
+    assert "the meters showed" in report(lab.folder / "out")

@@ -14,6 +14,7 @@ from sim_host.feeders.profile import read_profile
 from sim_host.follow.devices.servers import start_server
 from sim_host.follow.loop import follow
 from sim_host.follow.rolling import Lookahead
+from tests.reports import report
 from tests.support import ROOT, free_ports, host, host_json
 
 PAIR = """format: 1
@@ -115,7 +116,7 @@ def test_the_example_day(tmp_path):
     whole = plan(ROOT / "configs/battery-day/feeder.yaml", ROOT / "configs/battery-day/profile.csv")
     assert [step["source_kw"] for step in result["steps"]][18] == pytest.approx(whole.steps[18]["source_kw"], rel=0.05)
     assert result["totals"]["bill"] < 0.7 * result["totals"]["uncontrolled_bill"]
-    assert "Batteries" in (tmp_path / "report.html").read_text()
+    assert "Batteries" in report(tmp_path)
 
 
 @pytest.mark.slow

@@ -1,5 +1,4 @@
 import base64
-import csv
 import re
 import subprocess
 import sys
@@ -12,27 +11,18 @@ import pytest
 from agent.grid.elements import Bus, Generator, Line
 from sim_host import Feeder, flow, load_feeder, solve
 from sim_host.feeders.synthetic import study_feeder, with_pv
-from sim_host.report.distance import distances
-from sim_host.report.drawing import feeder_drawing, worst_voltages
+from sim_host.report.drawing import feeder_drawing, place_buses, worst_voltages
 from sim_host.report.figures import voltages
-from sim_host.report.layout import place_buses
+from sim_host.report.profile import distances
 from sim_host.report.run_page import run_page
 from sim_host.results.result import Result
 from sim_host.studies.comparison import compare, ranked
+from tests.reports import report, rows
 from tests.support import SOURCE, host_json, random_feeder, refusal, with_generators
 
 
-def page(folder):
-    return (folder / "report.html").read_text()
-
-
 def sections(folder):
-    return re.findall(r"<h2[^>]*>(.*?)</h2>", page(folder))
-
-
-def rows(path):
-    with path.open() as file:
-        return list(csv.DictReader(file))
+    return re.findall(r"<h2[^>]*>(.*?)</h2>", report(folder))
 
 
 def words(svg):
@@ -43,10 +33,9 @@ def test_a_run_over_udp_has_everything_and_the_next_run_leaves_none_of_it(tmp_pa
     result = solve(with_generators(), edge="5,6", out=tmp_path)
     order = ["Verdict", "Feeder", "Binding limits", "Voltages", "Lines", "Prices", "Set-points", "Convergence"]
     assert sections(tmp_path) == [*order, "Agents", "Traffic", "Buses", "What made this result"]
-    assert "AC check passed" in page(tmp_path)
-    embedded = {base64.b64decode(source.partition(",")[2]) for source in re.findall(r'src="(.*?)"', page(tmp_path))}
+    assert "AC check passed" in report(tmp_path)
+    embedded = {base64.b64decode(source.partition(",")[2]) for source in re.findall(r'src="(.*?)"', report(tmp_path))}
     assert embedded == {path.read_bytes() for path in (tmp_path / "figures").iterdir()}
-    assert all((tmp_path / link).is_file() for link in re.findall(r'href="([^#].*?)"', page(tmp_path)))
     for agent in result.agents:
         own = [row for row in rows(tmp_path / "data_rates.csv") if row["agent"] == agent["bus"]]
         sent = sum(float(row["sent_mbit_s"]) for row in own) * float(own[0]["end_seconds"]) / 8e-6
@@ -54,6 +43,7 @@ def test_a_run_over_udp_has_everything_and_the_next_run_leaves_none_of_it(tmp_pa
 
     (tmp_path / "figures/mine.svg").write_text("<svg/>")
     flow("case22", out=tmp_path)
+    report(tmp_path)
     figures = {"feeder", "voltage-profile", "voltages", "line-loading", "mine"}
     assert {path.stem for path in (tmp_path / "figures").iterdir()} == figures
     tables = {"buses", "generators", "summary", "line_flows", "voltage_profile", "made_by"}
@@ -74,7 +64,7 @@ def test_before_stands_beside_after(tmp_path):
     assert (limit["id"], limit["limit"], len(others)) == ("89-96", "max_kva", len(result.binding) - 1)
     for figure in ("voltage-profile", "line-loading"):
         assert {"before", "newton", "limit"} <= set(words((tmp_path / f"figures/{figure}.svg").read_bytes()))
-    assert result.inputs["sha256"] in page(tmp_path)
+    assert result.inputs["sha256"] in report(tmp_path)
 
 
 @pytest.mark.slow
@@ -96,8 +86,8 @@ def test_notes_and_readings_are_shown(tmp_path):
     result["notes"] = ["Mind <this>."]
     result["readings"] = {"loads": [{"bus": "5", "p_kw": 500.0, "q_kvar": 0.0}], "available": []}
     run_page(feeder, {"newton": result}, {}).write(tmp_path)
-    assert "Mind &lt;this&gt;." in page(tmp_path)
-    assert "No limit binds." in page(tmp_path)
+    assert "Mind &lt;this&gt;." in report(tmp_path)
+    assert "No limit binds." in report(tmp_path)
     assert rows(tmp_path / "readings.csv") == [{"reading": "load at bus", "id": "5", "p_kw": "500.0", "q_kvar": "0.0"}]
     assert float(rows(tmp_path / "summary.csv")[0]["source_kw"]) > result.source_kw + 450
 
@@ -127,6 +117,7 @@ def test_three_phase_distance_is_of_the_positive_sequence(tmp_path):
         "set voltagebases=[10 0.4]\ncalcv\n"
     )
     flow(tmp_path / "x.dss", out=tmp_path / "out")
+    report(tmp_path / "out")
     far = {row["id"]: float(row["distance_pu"]) for row in rows(tmp_path / "out/voltage_profile.csv")}
     assert [far["a.1"], far["b.2"], far["c.3"]] == pytest.approx([0, 0.05, 0.15])
     assert {"phase 1", "phase 3"} <= set(words((tmp_path / "out/figures/voltage-profile.svg").read_bytes()))
@@ -138,8 +129,8 @@ def test_names_stay_text(tmp_path):
     units = (SOURCE._replace(bus=names[0]), Generator("$a$<i>", names[1], 0, 5))
     solve(Feeder("<script>", tuple(Bus(name, 11.0, 10.0) for name in names), lines, units, "=\udcff"), out=tmp_path)
     assert {"what": "feeder", "value": "'=?"} in rows(tmp_path / "made_by.csv")
-    assert not re.search("<(script|b|i)>", page(tmp_path))
-    assert "&lt;b&gt;&amp;amp;" in page(tmp_path)
+    assert not re.search("<(script|b|i)>", report(tmp_path))
+    assert "&lt;b&gt;&amp;amp;" in report(tmp_path)
     for figure, expected in (
         ("feeder", names),
         ("voltages", names),
@@ -152,13 +143,21 @@ def test_names_stay_text(tmp_path):
 @pytest.mark.slow
 def test_runs_with_no_answer_say_so(tmp_path):
     assert solve("case22", voltage_limits=(1.09, 1.1), out=tmp_path).status == "infeasible"
-    assert "not a valid answer" in page(tmp_path)
+    assert "not a valid answer" in report(tmp_path)
     assert "Prices" not in sections(tmp_path)
     assert "outside its limits" in words((tmp_path / "figures/feeder.svg").read_bytes())
     assert solve("case22", edge="5", drop=1, timeout=0.3, out=tmp_path).status == "unreachable"
-    assert "No AC check" in page(tmp_path)
+    assert "No AC check" in report(tmp_path)
     assert {row["run"] for row in rows(tmp_path / "voltage_profile.csv")} == {"before"}
     assert "Binding limits" not in sections(tmp_path)
+
+
+def test_a_power_flow_with_no_solution_says_so_and_keeps_the_users_tables(tmp_path):
+    feeder = Feeder("far", (Bus("1", 11.0), Bus("2", 11.0, 1e6)), (Line("l", "1", "2", 11.0, 1.0, 1.0),), (SOURCE,))
+    (tmp_path / "agents.csv").write_text("mine")
+    assert flow(feeder, out=tmp_path).status == "not_converged"
+    assert "power flow: not converged." in report(tmp_path)
+    assert (tmp_path / "agents.csv").read_text() == "mine"
 
 
 def test_one_bus(tmp_path):
@@ -222,12 +221,19 @@ def test_the_result_survives_a_report_that_cannot_be_written(tmp_path):
 @pytest.mark.slow
 def test_compare_draws_true_errors(tmp_path):
     (method,) = host_json("compare", "case22", "--algorithms", "admm", "--out", tmp_path)["methods"]
+    report(tmp_path)
     first, *_, last = method["curve"]
     assert last == {key: method[key] for key in last}
     assert first["messages"] < last["messages"] / 4
     assert first["voltage_error_pu"] > 100 * last["voltage_error_pu"]
     assert len(rows(tmp_path / "error_curves.csv")) == len(method["curve"])
     assert "admm (22 agents)" in words((tmp_path / "figures/error-against-messages.svg").read_bytes())
+
+
+@pytest.mark.slow
+def test_compare_with_no_answer_says_so(tmp_path):
+    host_json("compare", "case22", "--algorithms", "newton", "--voltage-limits", "1.09,1.1", "--out", tmp_path, code=1)
+    assert "newton: infeasible." in report(tmp_path)
 
 
 @pytest.mark.slow
@@ -240,6 +246,7 @@ def test_compare_ranks_by_traffic_per_link(tmp_path):
     assert [row["algorithm"] for row in ranked(result)[1:]] == ["newton", "c-admm"]
     (alone,) = host_json("compare", "case22", "--algorithms", "c-admm", "--areas", "1", "--out", tmp_path)["methods"]
     assert (alone["agents"], alone["links"], alone["messages_per_link"]) == (1, 0, None)
+    assert "This needs an answer" in report(tmp_path)
 
 
 @pytest.mark.slow
@@ -257,6 +264,7 @@ def test_the_demo_shows_both_methods(tmp_path):
         for run, name in zip(result[key], ("pds", "newton"), strict=True):
             assert (run["algorithm"], run["value"]) == (name, pytest.approx(value))
             assert (tmp_path / (prefix + name) / "traffic.pcap").is_file()
+            report(tmp_path / (prefix + name))
     assert sections(tmp_path)[-1] == "The paper&#39;s own set-up"
     for figure in ("voltages", "convergence", "agent-time", "packet-sizes", "data-rates"):
         assert {"pds", "newton"} <= set(words((tmp_path / f"figures/{figure}.svg").read_bytes()))
@@ -270,6 +278,7 @@ def test_the_paper(tmp_path):
     assert all(row["mean_absolute_error"] < bounds[row["run"]] for row in result["table_3"])
     assert result["footprint"][0]["paced_received_mbit_s"] == pytest.approx(0.0849)
     assert len(list((tmp_path / "figures").iterdir())) == 6
+    assert len([report(path.parent) for path in tmp_path.rglob("report.html")]) == 4
 
 
 def test_the_paper_refuses_a_bad_folder(tmp_path):
