@@ -23,21 +23,31 @@ def save(path, sections):
 
 
 def answer(result):
-    assert result.status == "converged", result.message
-    return {key: value for key, value in result.items() if key not in ("history", "agents", "seconds")}
+    """Without what describes the way to it, or names the temporary folder."""
+    assert result["status"] == "converged", result["message"]
+    return {key: value for key, value in result.items() if key not in ("history", "agents", "seconds", "inputs")}
 
 
-def freeze(release, scratch):
-    plan, copy = read(release / "plan.yaml"), copy_of(release, scratch / "copy")
+def keep_outputs(release, copy):
+    """Those that a program would read, without the reports."""
     host_json("solve", "feeders/hand.yaml", "--edge", "mill", "--out", "solved", cwd=copy)
     host_json("traffic", "solved/traffic.pcap", "--out", "studied", cwd=copy)
-    host_json("follow", "follow/scenario.yaml", "--out", "followed", cwd=copy)
-    for pattern in ("solved/result.json", "solved/*.pcap", "studied/*.json", "followed/*.json*", "followed/steps.csv"):
+    host_json("follow", "follow/scenario.yaml", "--no-feedback", "--out", "followed", cwd=copy)
+    patterns = ["solved/result.json", "solved/*.pcap", "studied/*.json", "followed/*.json*", "followed/steps.csv"]
+    for folder, command in read(release / "plan.yaml")["saved"].items():
+        host_json(*command.split(), "--out", folder, cwd=copy)
+        patterns += [f"{folder}/{name}" for name in ("*.json*", "steps.csv", "batteries.csv", "generators.csv")]
+    for pattern in patterns:
         for path in copy.glob(pattern):
             (release / path.parent.name).mkdir(exist_ok=True)
             shutil.copy(path, release / path.parent.name)
 
-    answers = {"feeders": {}, "runs": {}, "terms": {}, "status": {}}
+
+def freeze(release, scratch):
+    plan, copy = read(release / "plan.yaml"), copy_of(release, scratch / "copy")
+    keep_outputs(release, copy)
+
+    answers = {"feeders": {}, "runs": {}, "experiments": {}, "terms": {}, "status": {}}
     for name, objectives in plan["feeders"].items():
         feeder = load_feeder(copy / "feeders" / name)
         solved = {objective: answer(solve(feeder, objective=objective)) for objective in objectives}
@@ -48,6 +58,11 @@ def freeze(release, scratch):
         with Pis(copy_of(release, scratch / f"run-{name}"), testbed) as pis:
             pis.start(["old"] * len(pis.names))
             answers["runs"][name] = answer(run(pis.file, **options))
+    with Pis(copy, "named") as pis:
+        pis.start(["old"] * len(pis.names))
+        for name, command in plan["experiments"].items():
+            document = host_json(*command.split(), cwd=copy)
+            answers["experiments"][name] = document if name == "status" else answer(document)
     with Pis(copy, "schedule") as pis:
         pis.start(["old"] * len(pis.names))
         wait_until(lambda: all(pis.log(name).count(": converged") >= 4 for name in pis.names))

@@ -18,7 +18,9 @@ from tests.support import BIN, free_ports, wait_until
 
 RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("*/plan.yaml"))
 # These must be there, but they describe the way to an answer and not the answer.
-MAY_DIFFER = {"iterations", "mean_iterations", "seconds", "message", "history", "agents", "voltage_error_pu"}
+MAY_DIFFER = {"iterations", "mean_iterations", "all_iterations", "trials", "seconds", "history", "voltage_error_pu"}
+MAY_DIFFER |= {"message", "notes", "agents", "version", "sha256"}
+BATTERY_KEYS = ("kw", "kwh", "min_kwh", "start_kwh", "end_kwh", "efficiency", "cost_per_mwh")
 LOOPBACK_PORT = re.compile(r"(?<=127\.0\.0\.1:)\d+")
 
 
@@ -29,12 +31,22 @@ def read(path):
 
 
 def cases(file, section, slow=()):
-    """Parameters `release, name` for each entry in a section of each release's file."""
-    return [
-        pytest.param(release, name, id=f"{release.name}-{name}", marks=[pytest.mark.slow] * (name in slow))
-        for release in RELEASES
-        for name in read(release / file)[section]
-    ]
+    """Parameters `release, name` for each entry in a section of each release's file. `slow` has names or whole ids."""
+    found = []
+    for release in RELEASES:
+        for name in read(release / file).get(section, ()):
+            label = f"{release.name}-{name}"
+            marks = [pytest.mark.slow] if name in slow or label in slow else []
+            found.append(pytest.param(release, name, id=label, marks=marks))
+    return found
+
+
+def releases(since="0.1", slow=()):
+    """A parameter `release`, for each from that one on."""
+    chosen = RELEASES[[release.name for release in RELEASES].index(since) :]
+    return pytest.mark.parametrize(
+        "release", [pytest.param(r, id=r.name, marks=[pytest.mark.slow] * (r.name in slow)) for r in chosen]
+    )
 
 
 def copy_of(release, folder):
@@ -75,9 +87,13 @@ def key_paths(value, place=""):
 def contents(feeder):
     """A feeder's rows, but for their phases, whose layout is not public and which the answers cover."""
 
+    def cell(item, field):
+        value = getattr(item, field)
+        return {key: getattr(value, key) for key in BATTERY_KEYS} if field == "battery" and value else value
+
     def rows(items, kind):
         fields = [field for field in kind.__annotations__ if field != "phases"]
-        return [{field: getattr(item, field) for field in fields} for item in items]
+        return [{field: cell(item, field) for field in fields} for item in items]
 
     tables = {"buses": Bus, "lines": Line, "generators": Generator}
     head = {key: getattr(feeder, key) for key in ("name", "credit", "held_state")}
@@ -85,12 +101,13 @@ def contents(feeder):
 
 
 def terms(config):
-    """The digests that a daemon's hellos carry. No command shows them, so this alone looks inside."""
+    """The digests in a daemon's hellos, and that of its devices. No command shows them, so this alone looks inside."""
     from agent.daemon.config_file import load_config
 
     daemon = load_config(config)
     peers = [*daemon.line_peers(), daemon.host_peer(), daemon.status_peer()]
-    return {f"{peer.local} to {peer.remote}": peer.terms.hex() for peer in peers}
+    links = {f"{peer.local} to {peer.remote}": peer.terms.hex() for peer in peers}
+    return links | {"devices": daemon.devices_digest().hex()}
 
 
 class Pis:
@@ -99,7 +116,8 @@ class Pis:
     def __init__(self, copy, name):
         self.folder = copy / "testbeds" / name
         self.file = self.folder / "testbed.yaml"
-        self.names = [f"bus-{pi['buses'][0]}" for pi in yaml.load(self.file.read_text(), yaml.BaseLoader)["pis"]]
+        pis = yaml.load(self.file.read_text(), yaml.BaseLoader)["pis"]
+        self.names = [f"pi-{pi['name']}" if "name" in pi else f"bus-{pi['buses'][0]}" for pi in pis]
         self.processes = []
         stored = sorted(set(LOOPBACK_PORT.findall(self.file.read_text())))
         free = dict(zip(stored, map(str, free_ports(len(stored))), strict=True))

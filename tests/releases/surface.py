@@ -13,12 +13,14 @@ import typer
 import agent
 import sim_host
 from agent.cli import parser
+from sim_host.traffic.summary import analyse
 
 # The documented attributes, other than a record's fields.
 ATTRIBUTES = {
     "Area": "name source",
     "Links": "agree announce children end_round gather memory parent receive record round send",
     "Result": "to_json",
+    "Solver": "solve",
 }
 
 
@@ -95,4 +97,5 @@ if __name__ == "__main__":
     names = {
         f"{home.__name__}.{name}": describe(getattr(home, name)) for home in (sim_host, agent) for name in home.__all__
     }
+    names["sim_host.traffic.summary.analyse"] = describe(analyse)
     print(json.dumps({"names": names, "commands": agent_commands() | commands("opf-host")}))

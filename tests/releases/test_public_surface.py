@@ -8,10 +8,11 @@ import tomllib
 
 import pytest
 
-from tests.releases.stored import RELEASES, cases, key_paths, read
+from tests.releases.stored import cases, key_paths, read, releases
 from tests.support import BIN, ROOT, host_json
 
 SLOW = ("demo", "paper", "solve", "solve-three-phase", "flow")  # the stored answers cover the last three too
+SLOW += ("taps-three-phase", "plan-three-phase", "0.2-compare", "0.2-simulate", "0.2-packets")
 
 
 @pytest.fixture(scope="module")
@@ -72,7 +73,7 @@ def test_a_document_has_the_same_keys(release, copy, name):
     assert not {path for path in gone if not path.startswith(".events.")}  # `simulate` lists only those that befell it
 
 
-@pytest.mark.parametrize("release", RELEASES, ids=lambda release: release.name)
+@releases(slow=["0.2"])
 def test_the_example_method_runs_in_memory_and_on_daemons(copy, monkeypatch):
     example = copy / "example-method"
     ((group, entries),) = tomllib.loads((example / "pyproject.toml").read_text())["project"]["entry-points"].items()

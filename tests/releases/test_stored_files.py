@@ -7,12 +7,14 @@ import subprocess
 import pytest
 
 from sim_host import flow, load_feeder, solve
-from tests.releases.stored import MAY_DIFFER, RELEASES, assert_holds, cases, contents, key_paths, read, terms
+from tests.releases.stored import MAY_DIFFER, assert_holds, cases, contents, key_paths, read, releases, terms
 from tests.support import BIN, host, host_json
 
-every_release = pytest.mark.parametrize("release", RELEASES, ids=lambda release: release.name)
+every_release = releases()
 # With every unit at its full power, any vars within the limits are optimal for `der`. These follow from the vars.
 NOT_UNIQUE = {"q_kvar", "vm_pu", "va_deg", "loss_kw", "source_kw", "source_kvar", "p_kw"}
+SLOW_COMMANDS = ("with-taps", "with-pandapower-taps", "followed-ahead")
+SLOW_DEPLOYS = ("infeasible", "three-phase", "metered", "own-step", "0.2-hosted", "0.2-schedule")
 
 
 def outputs(result):
@@ -59,24 +61,46 @@ def test_a_result_is_given_again_into_the_folder_that_holds_it(release, copy):
     assert key_paths(today) >= key_paths(then)
 
 
-@every_release
+@releases(slow=["0.2"])
 def test_a_capture_gives_the_same_figures(release):
     today = host_json("traffic", release / "solved/traffic.pcap")
     assert_holds(today, read(release / "studied/traffic.json"), ignore=())
 
 
-@every_release
+def assert_same_outputs(today, then):
+    """Each file in the folder `then`. A table is held to its columns, since the result has its figures."""
+
+    def lines(path):
+        return path.read_text("utf-8").splitlines()
+
+    assert_holds(read(today / "result.json"), read(then / "result.json"))
+    for journal in then.glob("*.jsonl"):
+        assert_holds([*map(json.loads, lines(today / journal.name))], [*map(json.loads, lines(journal))])
+    for table in then.glob("*.csv"):
+        assert set(next(csv.reader(lines(today / table.name)))) >= set(next(csv.reader(lines(table)))), table.name
+
+
+@pytest.mark.parametrize(("release", "name"), cases("plan.yaml", "saved", slow=SLOW_COMMANDS))
+def test_a_command_saves_the_same_outputs_over_its_old_ones(release, copy, name):
+    for path in (copy / name).iterdir():
+        path.write_text("")  # so that a file which is no longer written cannot pass
+    host_json(*read(release / "plan.yaml")["saved"][name].split(), "--out", name, cwd=copy)
+    assert_same_outputs(copy / name, release / name)
+
+
+@releases(slow=["0.2"])
 def test_a_scenario_and_its_profile_give_the_same_steps(release, copy):
-    def journal(folder):
-        return [json.loads(line) for line in (folder / "followed/steps.jsonl").read_text("utf-8").splitlines()]
-
-    def columns(folder):
-        return set(next(csv.reader((folder / "followed/steps.csv").read_text("utf-8").splitlines())))
-
     host_json("follow", "follow/scenario.yaml", "--no-feedback", "--out", "followed", cwd=copy)  # 0.1 had none
-    assert_holds(read(copy / "followed/result.json"), read(release / "followed/result.json"))
-    assert_holds(journal(copy), journal(release))
-    assert columns(copy) >= columns(release)
+    assert_same_outputs(copy / "followed", release / "followed")
+
+
+@pytest.mark.slow
+@releases(since="0.2")
+def test_a_scenario_stages_the_same_outages(copy):
+    """A daemon is killed and restarted, and then its server hangs. The powers depend on the clock."""
+    steps = host_json("follow", "follow/outage.yaml", cwd=copy, code=1)["steps"]
+    assert [step["status"] for step in steps] == ["converged", "degraded", "converged", "not_converged"]
+    assert [step["stood_in_for"] for step in steps] == [[], ["1.10"], [], []]
 
 
 @pytest.mark.slow
@@ -97,7 +121,7 @@ def test_a_daemons_config_and_keys_give_the_same_terms(release, copy, name):
     assert done.returncode == 0, done.stderr
 
 
-@pytest.mark.parametrize(("release", "name"), cases("answers.json", "terms", slow=("infeasible", "three-phase")))
+@pytest.mark.parametrize(("release", "name"), cases("answers.json", "terms", slow=SLOW_DEPLOYS))
 def test_a_testbed_and_its_secret_deploy_to_the_same_keys_and_terms(release, copy, name):
     stored, folder = release / "testbeds" / name, copy / "testbeds" / name
     for bundle in folder.glob("bundles/*"):

@@ -1,6 +1,10 @@
-"""Today's host and daemons work with a release's own daemons, from its wheel, on loopback sockets."""
+"""Today's host and daemons work with a release's own daemons and host, on loopback sockets."""
 
 import hashlib
+import json
+import os
+import subprocess
+import sys
 from collections import defaultdict
 from random import Random
 from types import SimpleNamespace
@@ -12,11 +16,15 @@ from agent.daemon.core import DaemonCore
 from sim_host import run
 from sim_host.execution.placement import make_plan
 from sim_host.testbed.file import load_testbed
-from tests.releases.stored import RELEASES, Pis, assert_holds, cases, key_paths, read
-from tests.support import host_json, wait_until
+from tests.releases.stored import RELEASES, Pis, assert_holds, cases, key_paths, read, releases
+from tests.support import ROOT, host_json, wait_until
 
-every_release = pytest.mark.parametrize("release", RELEASES, ids=lambda release: release.name)
+every_release = releases()
 CONTROL, MORE = 7, 4  # a kind and a flag of docs/protocol.md
+HOST_COMMITS = {"0.2": "0a22312"}  # a bundle's wheel has no host in it
+# What `status` says of the moment at which it asked.
+PASSING = {"address", "version", "rtt_ms", "running", "runs", "iterations", "age_s", "packets", "peak_rss_mib"}
+PASSING |= {"loss", "message", "remarks"}
 
 
 @every_release
@@ -27,7 +35,7 @@ def test_the_bundle_and_its_wheel_are_as_deploy_wrote_them(release):
     assert {name: hashlib.sha256((wheel.parent / name).read_bytes()).hexdigest() for name in listed} == listed
 
 
-@every_release
+@releases(slow=["0.2"])
 @pytest.mark.parametrize(
     ("testbed", "ages"),
     [
@@ -46,6 +54,60 @@ def test_todays_host_gets_the_same_answers(release, copy, testbed, ages):
                 assert_holds(run(pis.file, **options), read(release / "answers.json")["runs"][name], name)
 
 
+def assert_same_experiments(release, copy, ages, ask):
+    """`ask` gives a host's JSON for a command. Each run after the first needs a hand-over."""
+    with Pis(copy, "named") as pis:
+        pis.start(ages.split())
+        for name, command in read(release / "plan.yaml")["experiments"].items():
+            today, then = ask(*command.split(), cwd=copy), read(release / "answers.json")["experiments"][name]
+            if name == "status":
+                assert_same_status(today, then, {*PASSING, "setpoints"})  # which mix those of several feeders
+            else:
+                assert_holds(today, then, name)
+                assert len(today["agents"]) >= 2, name  # it was not solved on the host alone
+
+
+def assert_same_status(today, then, ignore=PASSING):
+    assert_holds(today, then, "status", ignore)
+    assert key_paths(today) >= key_paths(then)
+    assert not any(pi["packets"]["bad_mac"] for pi in today["pis"])
+
+
+@releases(since="0.2")
+@pytest.mark.parametrize(
+    "ages", ["old old old", *(pytest.param(ages, marks=pytest.mark.slow) for ages in ("old new old", "new old new"))]
+)
+def test_todays_host_hands_old_daemons_other_feeders_plans_and_meshes(release, copy, ages):
+    assert_same_experiments(release, copy, ages, host_json)
+
+
+@pytest.fixture
+def old_host(release, tmp_path):
+    """As `host_json`, but it runs the release's own source, taken from git."""
+    commit, tree = HOST_COMMITS[release.name], tmp_path / "source"
+    try:
+        archive = subprocess.check_output(["git", "archive", commit, "agent", "sim_host"], cwd=ROOT)
+    except (OSError, subprocess.CalledProcessError):
+        pytest.skip(f"git cannot give commit {commit}, which holds the host of release {release.name}")
+    tree.mkdir()
+    subprocess.run(["tar", "-x", "-C", tree], input=archive, check=True)
+
+    def python(*arguments, cwd=tmp_path):
+        environment = os.environ | {"PYTHONPATH": str(tree)}
+        return subprocess.check_output([sys.executable, "-P", *arguments], cwd=cwd, env=environment, timeout=300)
+
+    origins = python("-c", "import agent, sim_host; print(agent.__file__, sim_host.__file__)")
+    assert origins.count(bytes(tree)) == 2
+    return lambda *arguments, cwd: json.loads(python("-m", "sim_host", *arguments, "--json", cwd=cwd))
+
+
+@pytest.mark.slow
+@releases(since="0.2")
+@pytest.mark.parametrize("ages", ["new new new", "new old new"])
+def test_an_old_host_hands_todays_daemons_other_feeders_plans_and_meshes(release, copy, old_host, ages):
+    assert_same_experiments(release, copy, ages, old_host)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("ages", ["old new", "new old"])  # the first has the source
 @pytest.mark.parametrize(("release", "testbed"), cases("answers.json", "status"))
@@ -55,11 +117,10 @@ def test_a_schedule_runs_with_no_host_and_status_reads_both_ages(release, copy, 
         pis.start(ages.split())
         wait_until(lambda: all(pis.log(name).count(": converged") >= 4 for name in pis.names))  # warm starts too
         today = host_json("status", pis.file)
-    passing = {"address", "version", "rtt_ms", "running", "runs", "iterations", "age_s", "packets", "peak_rss_mib"}
-    assert_holds(today, then, ignore={*passing, "message"})
-    assert "only the limits" in today["pis"][ages.split().index("new")]["last"]["message"]
-    assert key_paths(today) >= key_paths(then)
-    assert not any(pi["packets"]["bad_mac"] or pi["packets"]["malformed"] for pi in today["pis"])
+    assert_same_status(today, then)
+    assert not any(pi["packets"]["malformed"] for pi in today["pis"])
+    partly_checked = "only the limits" in today["pis"][ages.split().index("new")]["last"]["message"]
+    assert partly_checked == (release.name == "0.1")  # whose daemons cannot check the flows
     assert today["pis"][ages.split().index("old")]["version"] == then["pis"][0]["version"]
 
 
@@ -73,7 +134,7 @@ def test_a_run_that_needs_a_hand_over_names_the_pi_that_is_too_old(release, copy
     assert result.message.startswith("bus school has the config of another experiment, and its release 0.1 cannot")
 
 
-@every_release
+@pytest.mark.parametrize("release", RELEASES[:1], ids=lambda release: release.name)
 def test_a_request_as_the_old_status_sends_it_gets_the_summary_in_one_packet(release, copy):
     plan = make_plan(load_testbed(copy / "testbeds/schedule/testbed.yaml"))
     core = DaemonCore(plan.daemons[0], Random(0).getrandbits)

@@ -1,0 +1,4 @@
+format: 1
+host: da73be719d8d11f5041f60f1ff7d07ed170b689287963af3ed94a5fa981ed599
+links:
+  - {via: "no", bus: mill, key: "386d0858c9ef97bf94706000ccec9c57d78225472c586996c0a0a35f08749382"}

@@ -1,0 +1,4 @@
+format: 1
+host: b1cbc2a1e38c4cb2f8e862996df853f8cfddf32a12934358979a5260503a77a4
+links:
+  - {via: mill, bus: "no", key: "386d0858c9ef97bf94706000ccec9c57d78225472c586996c0a0a35f08749382"}

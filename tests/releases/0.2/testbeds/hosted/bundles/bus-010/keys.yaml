@@ -1,0 +1,6 @@
+format: 1
+host: "042e9c874010cbb9e516b404735e29c9f032c10b905dee5e010628582da95767"
+links:
+  - {via: "010", bus: sub, key: "52364e2a056292624f7982e687dcf6b33090292a0ef4f2626545a091e3e20be4"}
+  - {via: "010", bus: school, key: "12d43a379167316fdff4fa3f189b6e0f18c8d68a6123c055d6f57e07536ee429"}
+  - {via: mill, bus: "no", key: "24640d7db65c8ad95b5eaa5f92e87109757f794403b3fff2a9855f2eda938eda"}

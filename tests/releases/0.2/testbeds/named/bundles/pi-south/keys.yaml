@@ -1,0 +1,4 @@
+format: 1
+host: "65ebb6f4a7701c5f02eb1763759ef06f4c8b9630cd3945f028f841e47e528362"
+links:
+  - {via: mill, bus: "010", key: d67edbce020a685f4a9be25d09636d6af9371db22f92d7c37620a807c8468c40}

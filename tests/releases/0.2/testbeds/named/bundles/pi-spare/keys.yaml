@@ -1,0 +1,2 @@
+format: 1
+host: "3f7c4fe7ef8c49382561096f98bc788c80bfc02144bf6bdaed1961fbeee26b95"

@@ -1,0 +1,2 @@
+format: 1
+host: "1a43fbccdab41d4f763a920f5b41aedd03401c42228f93fd228850dc4dde9a07"

@@ -1,0 +1,4 @@
+format: 1
+host: "21b6d83d4c8d55830613db6dfe10c4d34c68282774faea524548f8c4486c7e60"
+links:
+  - {via: works, bus: town, key: "22b9b9cef120907fe73e98b67dce15b55e404710bb58f49d8476d54d52214a68"}
