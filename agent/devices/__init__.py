@@ -8,6 +8,7 @@ from collections.abc import Collection, Iterable
 from functools import cache
 from importlib import import_module
 from importlib.util import find_spec
+from inspect import get_annotations
 
 from agent.devices.config import Device
 from agent.errors import InputError
@@ -32,6 +33,8 @@ def find_driver(name: str) -> type[Device]:
         found = _load_plugin(name)
     if not (isinstance(found, type) and issubclass(found, Device)):
         raise InputError(f"the entry point of the driver {name!r} must name a subclass of agent.Device. Mend it.")
+    if get_annotations(found) and "__dataclass_fields__" not in vars(found):
+        raise InputError(f"the driver {name!r} has keys that do not count. Decorate it with @dataclass(frozen=True).")
     return found
 
 

@@ -58,7 +58,7 @@ def _read_device(row: Section, control: Control) -> Device:
     try:
         device = read_keys(row, declared, control)
         unknown = [quantity for quantity in device.quantities if quantity not in QUANTITIES]
-        dict(device.requirements)
+        device.requirements.items()  # so that a fault shows here, and not in `deploy`
     except InputError:
         raise
     except Exception as error:

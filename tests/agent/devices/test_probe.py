@@ -9,8 +9,11 @@ import pytest
 from agent.devices.config import Control
 from agent.devices.modbus.register_map import Register
 from agent.devices.supervisor import Supervisor
+from agent.grid.elements import Battery, Generator
 from sim_host import load_feeder
+from sim_host.cli.status import _device_row
 from sim_host.follow.devices.servers import INVERTER, KINDS, METER, start_server
+from tests.agent.devices.bench import config
 from tests.support import ROOT
 
 FEEDER = load_feeder(ROOT / "configs/small-feeder.yaml")
@@ -25,10 +28,10 @@ async def site():
         server.set_readings(70, 20, 250)
         meter, *others = (replace(device, fallback_kw=100) for device in server.devices)
         devices = (replace(meter, registers=meter.registers + registers), *others)
-        config = SimpleNamespace(
+        daemon = SimpleNamespace(
             buses=FEEDER.buses, generators=FEEDER.generators, devices=devices, control=Control(**control)
         )
-        opened.extend((supervisor := Supervisor(config), server))
+        opened.extend((supervisor := Supervisor(daemon), server))
         return server, supervisor
 
     yield start
@@ -80,3 +83,12 @@ async def test_a_probe_does_not_use_up_the_heartbeat_that_a_run_needs(site):
     assert (await supervisor._devices[0].read())["load_kw"] == 70
     await asyncio.sleep(0.11)
     assert (await supervisor.probe())[0]["error"] == "its heartbeat stands still"
+
+
+async def test_status_shows_a_charge(bench):
+    unit = Generator("store", "1", battery=Battery(50, 80, 20))
+    bench.servers.append(server := await start_server("sunspec704", "1", unit))
+    server.set_charge(37.5)
+    bench.supervisors.append(supervisor := Supervisor(config(server.devices[-1:], unit)))
+    (described,) = await supervisor.probe()
+    assert "charge 37.50%" in _device_row("pi", described)[-1]

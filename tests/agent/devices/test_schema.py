@@ -94,6 +94,11 @@ def test_bad_voltage_input(tmp_path, old, new, message):
         plan_of(tmp_path, METERED.replace(old, new))
 
 
+@pytest.mark.parametrize(("text", "digest"), [(TESTBED, "486a3f04d99369d7"), (METERED, "0e739d67f143c4d9")])
+def test_the_digests_are_those_of_release_0_2(tmp_path, text, digest):
+    assert plan_of(tmp_path, text).daemons[1].devices_digest().hex() == digest
+
+
 @pytest.mark.parametrize("command", ["check", "run"])
 def test_the_missing_extra_is_named(tmp_path, command):
     (tmp_path / "agent.yaml").write_text(config_text(plan_of(tmp_path).daemons[1]))
