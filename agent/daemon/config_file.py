@@ -60,9 +60,8 @@ def _read_config(document: Document, keys_path: Path | None) -> AgentConfig:
     authenticated = root.flag("authentication", True)
     named_keys = path.parent / root.text("keys", KEYS_FILE)
     document.finish()
-    if problems := row_problems(buses, lines, generators) or _wiring_problems(config):
-        raise InputError(*(f"{path}: {problem}" for problem in problems))
-    if problems := device_problems(config.devices, buses, generators):
+    problems = row_problems(buses, lines, generators) or _wiring_problems(config)
+    if problems := problems or device_problems(config.devices, buses, generators):
         raise InputError(*(f"{path}: {problem}" for problem in problems))
     return replace(config, keys=_load_keys(keys_path or named_keys, config)) if authenticated else config
 

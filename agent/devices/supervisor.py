@@ -8,9 +8,9 @@ from typing import Any
 
 from agent.averages import fmean
 from agent.devices.config import Site
+from agent.devices.curves import LocalControl
 from agent.devices.device import LiveDevice, Opener, Probe
 from agent.devices.driver import DeviceError, now
-from agent.devices.local_control import LocalControl
 from agent.devices.quantities import owner_of
 from agent.grid.area import Area
 from agent.grid.readings import Readings

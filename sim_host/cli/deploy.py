@@ -65,8 +65,8 @@ def deploy(
     """Write a bundle for each Pi, with its config, keys, code and installer; --push also installs them."""
     from sim_host.testbed import bundle, offline  # here, so that the other commands start sooner
     from sim_host.testbed import push as ssh
-    from sim_host.testbed.wheels import MACHINES, OLDEST_MINOR, Target
 
+    # Check all the flags before anything is written.
     if not push and (uninstall or only or ssh_config or ssh_option):
         raise InputError("--uninstall, --only, --ssh-config and --ssh-option act on the Pis. Add --push.")
     if wheels is None and (download or pi_python or pi_machine):
@@ -78,6 +78,7 @@ def deploy(
     chosen = _chosen(plan.testbed.pis, only)
     places = ssh.destinations(plan.testbed.pis) if push else {}
 
+    # Make the bundles. Uninstalling takes only the installer.
     if uninstall:
         bundles = [bundle.Bundle(pi, "", {bundle.INSTALLER: bundle.shipped_file(bundle.INSTALLER)}) for pi in chosen]
     else:
@@ -87,7 +88,8 @@ def deploy(
         bundles = bundle.make_bundles(plan, testbed.parent)
         if wheels is not None:
             if download:
-                minor, pi_machine = target = Target(minor or OLDEST_MINOR, pi_machine or MACHINES[0])
+                target = offline.Target(minor or offline.OLDEST_MINOR, pi_machine or offline.MACHINES[0])
+                minor, pi_machine = target
                 _note(f"gathering the wheels for {target} in {wheels}")
                 offline.download_wheels(bundles, wheels, target)
             bundles, suited = offline.add_wheels(bundles, wheels, minor, pi_machine)
@@ -100,6 +102,7 @@ def deploy(
         _note("To install them, add --push; or copy each folder to its Pi and run `sudo sh install.sh` in it.")
         return
 
+    # Push them, and report on each Pi as it finishes.
     failed = set()
     for report in ssh.push(
         [each for each in bundles if each.pi in chosen],

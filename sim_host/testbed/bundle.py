@@ -1,14 +1,18 @@
 """One folder for each Pi, with all that it needs and nothing about other buses. docs/deployment.md describes it."""
 
+import base64
 import contextlib
 import hashlib
+import io
 import re
+import zipfile
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from functools import cache
 from pathlib import Path
 from typing import NamedTuple
 
+import agent
 from agent.algorithms.newton.survey import needs_general_model
 from agent.daemon.config_file import KEYS_FILE, config_text, keys_text
 from agent.errors import InputError
@@ -16,7 +20,6 @@ from agent.formats.files import write_atomically
 from agent.grid.area import Area
 from sim_host.execution.placement import Pi, Plan
 from sim_host.saving import make_folder
-from sim_host.testbed.agent_wheel import WHEEL_NAME, agent_wheel
 from sim_host.testbed.file import is_package_file
 
 INSTALLER = "install.sh"
@@ -27,6 +30,12 @@ _FILE_NAME = r"\w[\w.+!-]*"
 MOST_BUSES_WITHOUT_SCIPY = 50  # on one Pi; the general model's dense system grows too slow beyond
 _MANIFEST_LINE = re.compile(rf"^([0-9a-f]{{64}})  ((?:wheels/|packages/)?{_FILE_NAME})$", re.ASCII | re.MULTILINE)
 _LONGEST_NAME = 48
+
+REQUIREMENTS = ("asyncio-dgram>=3.0,<4", "msgpack>=1.0.5", "numpy>=1.26", "pyyaml>=6.0")
+
+# The wheel keeps the project's name, so that a user's method that depends on edge-opf is satisfied by it.
+_VERSION = f"{agent.__version__}+agent"
+WHEEL_NAME = f"edge_opf-{_VERSION}-py3-none-any.whl"
 
 
 class Bundle(NamedTuple):
@@ -87,6 +96,7 @@ def write_bundles(bundles: Sequence[Bundle], out: Path) -> list[Path]:
             if name not in ours and not (ours and name == MANIFEST) and _is_in_the_way(folder / name, data):
                 raise InputError(f"{folder / name}: deploy did not write this. Move it, or choose another --out.")
 
+    # Nothing of the user's is in the way, so remove what is out of date and write the rest.
     wanted = {bundle.folder for bundle in bundles}
     stale = [
         folder
@@ -169,3 +179,49 @@ def _remove_our_files(folder: Path, keep: Mapping[str, bytes]) -> None:
 
 def _sha256(data: bytes) -> str:
     return hashlib.sha256(data).hexdigest()
+
+
+def agent_wheel() -> bytes:
+    """The `agent` package of this very install, made with no build tool and no network.
+
+    The same code gives the same bytes, which is how the installer knows that it may keep its venv.
+    """
+    package, info = Path(agent.__file__).parent, f"edge_opf-{_VERSION}.dist-info"
+    files = {
+        "/".join(("agent", *parts)): path.read_bytes()
+        for path in sorted(package.rglob("*"))
+        for parts in [path.relative_to(package).parts]
+        if path.is_file() and not any(part.startswith((".", "__pycache__")) for part in parts)
+    }
+    files[f"{info}/METADATA"] = _lines(
+        "Metadata-Version: 2.1",
+        "Name: edge-opf",
+        f"Version: {_VERSION}",
+        "Summary: The part of edge-opf that runs on a Pi",
+        "Requires-Python: >=3.11",
+        *(f"Requires-Dist: {requirement}" for requirement in REQUIREMENTS),
+    )
+    files[f"{info}/WHEEL"] = _lines(
+        "Wheel-Version: 1.0", "Generator: opf-host", "Root-Is-Purelib: true", "Tag: py3-none-any"
+    )
+    files[f"{info}/entry_points.txt"] = _lines("[console_scripts]", "opf-agent = agent.cli:main")
+    files[f"{info}/RECORD"] = _lines(
+        *(f"{name},sha256={_record_digest(data)},{len(data)}" for name, data in files.items()), f"{info}/RECORD,,"
+    )
+
+    content = io.BytesIO()
+    with zipfile.ZipFile(content, "w") as archive:
+        for name, data in files.items():
+            entry = zipfile.ZipInfo(name)  # dated 1980
+            entry.create_system = 3  # Unix, also on a Windows host
+            entry.external_attr = 0o100644 << 16
+            archive.writestr(entry, data, zipfile.ZIP_DEFLATED)
+    return content.getvalue()
+
+
+def _lines(*lines: str) -> bytes:
+    return "".join(f"{line}\n" for line in lines).encode()
+
+
+def _record_digest(data: bytes) -> str:
+    return base64.urlsafe_b64encode(hashlib.sha256(data).digest()).rstrip(b"=").decode()

@@ -52,18 +52,13 @@ def load_testbed(
     schedule = read_schedule(root)
     control = read_control(root, schedule, any("devices" in row for row in pi_rows))
     attached = [read_devices(row, control) for row in pi_rows]
-    feedback: dict[str, Any] = {
-        "feedback": root.flag("feedback", True),
-        "meter_noise": root.number("meter_noise", 0.0, 0, 0.1),
-        "settling_s": root.number("settling_s", SETTLING_S, 0, 600),
-    }
-    if not (feedback["feedback"] and control.write and any(d.measures_voltage for own in attached for d in own)):
-        feedback = {}
+    feedback = _read_feedback(root, control.write and any(d.measures_voltage for own in attached for d in own))
     schedule = schedule and schedule._replace(settings=replace(schedule.settings, **feedback))
     if not 0 < len(pis) <= MOST_PIS:
         root.problem(f"a testbed has from 1 to {MOST_PIS} Pis. List them under 'pis', each with 'buses' and 'address'.")
     document.finish()
 
+    # The file is sound in itself. The rest holds it against the feeder.
     feeder = read_feeder(feeder_name, path)
     devices = {pi.id: own for pi, own in zip(pis, attached, strict=True) if own}
     if deal is not None:
@@ -86,6 +81,7 @@ def load_testbed(
             for problem in device_problems(own, buses, units):
                 row.problem(problem, "devices")
     document.finish()
+    # Devices on the network may also clash with those of other Pis.
     for problem in sharing_problems([d for own in attached for d in own if d.host and not is_loopback(d.host)]):
         root.problem(problem, "pis")
     document.finish()
@@ -111,6 +107,16 @@ def _check_schedule(feeder: Feeder, schedule: Schedule, pis: tuple[Pi, ...], pla
         if any(pi.packages for pi in pis):
             return
     require_suitable(feeder, schedule.settings, place)
+
+
+def _read_feedback(root: Section, is_possible: bool) -> dict[str, Any]:
+    """The settings that it gives a run; none unless it is both wanted and possible."""
+    feedback = {
+        "feedback": root.flag("feedback", True),
+        "meter_noise": root.number("meter_noise", 0.0, 0, 0.1),
+        "settling_s": root.number("settling_s", SETTLING_S, 0, 600),
+    }
+    return feedback if feedback["feedback"] and is_possible else {}
 
 
 def _read_packages(section: Section) -> list[str]:

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import pytest
 
-from sim_host.testbed.agent_wheel import REQUIREMENTS
+from sim_host.testbed.bundle import REQUIREMENTS
 from tests.support import wait_until
 
 CACHE = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "edge-opf-tests"

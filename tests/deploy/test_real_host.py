@@ -14,7 +14,7 @@ import termios
 import pytest
 
 from sim_host import solve
-from sim_host.testbed.agent_wheel import WHEEL_NAME
+from sim_host.testbed.bundle import WHEEL_NAME
 from tests.deploy import machines
 from tests.deploy.machines import HOST_V4, HOST_V6, PI_V4, PI_V6, need_root_and, output
 from tests.support import BIN, ROOT, column, host_json, wait_until

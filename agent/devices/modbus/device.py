@@ -6,8 +6,7 @@ from typing import Annotated, Any
 
 from agent.devices.config import Control, Device
 from agent.devices.keys import Problems, stated_keys
-from agent.devices.modbus.connection import Connection
-from agent.devices.modbus.unit import Unit
+from agent.devices.modbus.connection import Connection, Unit
 from agent.formats.addresses import parse_address
 
 # Daemons of releases 0.1 and 0.2 digest the keys of both drivers as one row, in this order and with these defaults.

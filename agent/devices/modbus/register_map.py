@@ -10,8 +10,8 @@ from agent.devices.config import Control, Device
 from agent.devices.driver import DeviceError, Driver, Held
 from agent.devices.keys import Problems
 from agent.devices.modbus.codec import TYPES, decode, encode
+from agent.devices.modbus.connection import Illegal, PartlyWritten, Unit
 from agent.devices.modbus.device import ModbusDevice
-from agent.devices.modbus.unit import Illegal, PartlyWritten, Unit
 from agent.devices.quantities import POWERS, QUANTITIES, WRITTEN
 
 

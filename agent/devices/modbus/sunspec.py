@@ -9,11 +9,10 @@ from typing import Any, Literal
 from agent.devices.config import Device
 from agent.devices.driver import DeviceError, Driver, Held, Refused, now
 from agent.devices.modbus.codec import decode, encode
+from agent.devices.modbus.connection import Unit
 from agent.devices.modbus.device import ModbusDevice
 from agent.devices.modbus.sunspec_controls import CONTROL_MODELS, Knob, choose, ratings_of
-from agent.devices.modbus.sunspec_models import CHARGE_POINTS, METERS, MODELS, VOLTAGE_MODELS, Model
-from agent.devices.modbus.sunspec_scan import Scan
-from agent.devices.modbus.unit import Unit
+from agent.devices.modbus.sunspec_models import CHARGE_POINTS, METERS, MODELS, VOLTAGE_MODELS, Model, Scan
 from agent.devices.quantities import POWERS, VOLTS
 
 log = logging.getLogger("opf-agent")

@@ -91,7 +91,7 @@ async def test_busy_is_retried_for_a_while_and_only_the_latest_set_point_waits(b
     async with asyncio.timeout(10):
         await asyncio.gather(*(device.write(kw, 0) for kw in range(200)))
     assert server.command() == (199, 0)
-    monkeypatch.setattr("agent.devices.modbus.unit.BUSY_S", 0)
+    monkeypatch.setattr("agent.devices.modbus.connection.BUSY_S", 0)
     monkeypatch.setattr("sim_host.follow.devices.servers.COMMAND_GAP_S", 100)
     with pytest.raises(DeviceError, match="busy"):
         await device.write(1, 0)

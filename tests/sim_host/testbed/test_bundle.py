@@ -12,8 +12,7 @@ from agent.daemon.config_file import load_config
 from agent.errors import InputError
 from agent.protocol.peer import Address
 from sim_host.execution.placement import Pi, Testbed, make_plan
-from sim_host.testbed.agent_wheel import REQUIREMENTS, WHEEL_NAME, agent_wheel
-from sim_host.testbed.bundle import folder_names, make_bundles, write_bundles
+from sim_host.testbed.bundle import REQUIREMENTS, WHEEL_NAME, agent_wheel, folder_names, make_bundles, write_bundles
 from sim_host.testbed.file import load_testbed
 from tests.support import ROOT, host, refusal, with_generators
 

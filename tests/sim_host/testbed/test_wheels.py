@@ -10,11 +10,9 @@ from packaging.requirements import Requirement
 
 from agent.errors import InputError
 from sim_host.execution.placement import make_plan
-from sim_host.testbed.agent_wheel import REQUIREMENTS
-from sim_host.testbed.bundle import make_bundles, write_bundles
+from sim_host.testbed.bundle import REQUIREMENTS, make_bundles, write_bundles
 from sim_host.testbed.file import load_testbed
-from sim_host.testbed.offline import add_wheels, download_wheels
-from sim_host.testbed.wheels import Target
+from sim_host.testbed.offline import Target, add_wheels, download_wheels
 from tests.support import ROOT, host, refusal
 
 SMALL = ROOT / "configs/small-feeder.yaml"
