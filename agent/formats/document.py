@@ -116,6 +116,8 @@ class Section:
     """A mapping in a document. `name` is the key that holds it or its list."""
 
     __slots__ = ("_document", "_entries", "_known", "_unread", "line", "name")
+    # For messages, which a table's row words differently: where a row is, and where a value for all rows goes.
+    AT, FOR_ALL = "on line", "once at the top"
 
     def __init__(self, document: Document, entries: dict[str, Node], line: int, name: str, known: set[str]) -> None:
         self._document = document

@@ -1,4 +1,4 @@
-"""The keys `buses`, `lines`, `sources` and `generators`, shared by feeder files and a daemon's config.
+"""The keys `buses`, `lines`, `sources`, `generators` and `batteries`, shared by feeder files and a daemon's config.
 
 Nothing here checks topology: a daemon's file has lines to buses that it does not list, and may have no source.
 """
@@ -6,31 +6,28 @@ Nothing here checks topology: a daemon's file has lines to buses that it does no
 from array import array
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping, Sequence
-from itertools import chain
+from functools import lru_cache
 from math import inf, isfinite, sqrt
 from typing import Any, TypeAlias, TypeVar
 
 from agent.formats.document import REQUIRED, Section
-from agent.formats.phase_schema import phases_entry, read_bus_phases, read_line_phases, read_numbers, read_unit_phases
-from agent.formats.plain_rows import circle_bounds, plain_bus, plain_generator, plain_line
-from agent.grid.elements import LIMIT_KINDS, LOAD_PARTS, Battery, Bus, CostPoints, Generator, Line, on_all_phases
+from agent.formats.row_schema import plain_values, row_entry, stated_values
+from agent.grid.elements import Battery, Bus, Generator, Line, on_all_phases
+from agent.grid.fields import fields_of
 
 Grid: TypeAlias = tuple[tuple[Bus, ...], tuple[Line, ...], tuple[Generator, ...]]
-Row = TypeVar("Row", Bus, Line, Generator)
+Row = TypeVar("Row", bound=Bus | Line | Generator)
 
+# What a row is before its keys are read.
 _BUS = Bus("", 0.0)
 _LINE = Line("", "", "", 0.0, 0.0, 0.0)
 _GENERATOR = Generator("", "")
 _SOURCE = Generator("", "", -inf, inf, -inf, inf, vm_pu=1.0, source=True)
 
-_VOLTAGE_LIMITS = ("vm_min", "vm_max")
-_BUS_NUMBERS = ("kv", "p_kw", "q_kvar", "shunt_kw", "shunt_kvar", *LOAD_PARTS, "shunt_loss_kw")
-_LINE_NUMBERS = ("r_ohm", "x_ohm", "g_us", "b_us", "tap", "shift_deg")
-_ANGLE_LIMITS = ("angle_min_deg", "angle_max_deg")
-_GENERATOR_LIMITS = ("kva", "p_min_kw", "p_max_kw", "q_min_kvar", "q_max_kvar")
-_COSTS = ("cost_per_mw2h", "cost_per_mwh", "cost_per_hour", "cost_per_mvar2h", "cost_per_mvarh")
-_GENERATOR_NUMBERS = (*_COSTS, "p_kw", "q_kvar", "vm_pu", "va_deg", "kvar_per_kw")
-COST_POINT_KEYS = ("p_cost_points", "q_cost_points")
+_IMPEDANCE = ("r_ohm", "x_ohm")
+_NEEDED_BY_A_LINE = {"from", "to", *_IMPEDANCE}
+_GENERATOR_PLACES = {field.name: field.place for field in fields_of(Generator)}
+_GENERATOR_LIMITS = [field.name for field in fields_of(Generator) if field.plausible.no_limit]
 
 
 def read_grid(section: Section, base: Grid = ((), (), ()), line_rows: dict[str, Section] | None = None) -> Grid:
@@ -41,132 +38,169 @@ def read_grid(section: Section, base: Grid = ((), (), ()), line_rows: dict[str, 
     """
     sources = section.sections("sources")
     reader = _Reader(section, base, sources)
-    for row in section.rows("buses", reader.take_bus):
+    for row in section.rows("buses", reader.plain_bus):
         reader.bus(row)
-    for row in section.rows("lines", reader.take_line):
+    for row in section.rows("lines", reader.plain_line):
         name = reader.line(row)
         if line_rows is not None:
             line_rows[name] = row
     for row in sources:
         reader.source(row)
-    for row in section.rows("generators", reader.take_generator):
+    for row in section.rows("generators", reader.plain_generator):
         reader.generator(row)
     for row in section.sections("batteries"):
         reader.battery(row)
     return reader.grid()
 
 
+class _Rows(dict[str, Row]):
+    """The rows of one kind by id, with where the file gave each and whether it is in service."""
+
+    def __init__(self, kind: str, base: Iterable[Row], overlay: bool) -> None:
+        super().__init__((row.id, row) for row in base)
+        self.kind, self.overlay = kind, overlay
+        self.switched_off: set[str] = set()
+        self.first_line: dict[str, int] = {}
+        self.plain_ids, self.plain_lines = list[str](), array("L")  # the same for plain rows, in less memory
+
+    def add_plain(self, row: Row, line: int) -> bool:
+        """False if its id is taken, or if there is a base, whose rows a plain one might be meant to change."""
+        if self.overlay or self.setdefault(row.id, row) is not row:
+            return False
+        self.plain_ids.append(row.id)
+        self.plain_lines.append(line)
+        return True
+
+    def register(self, name: str, row: Section) -> bool:
+        """Note whether a row is in service; False if its id was given before."""
+        if not row.flag("in_service", True):
+            self.switched_off.add(name)
+        first = self.first_line.get(name)
+        if first is None and not self.overlay and name in self:
+            first = self.plain_lines[self.plain_ids.index(name)]
+        if first is None:
+            self.first_line[name] = row.line
+        elif name:
+            row.problem(f"{self.kind} {name!r} is given twice, first {row.AT} {first}. Rename one or merge them.")
+        return first is None
+
+    def in_service(self) -> list[Row]:
+        return [row for name, row in self.items() if name not in self.switched_off]
+
+
 class _Reader:
+    """Each row is first offered to a `plain_` method, which is fast and has no messages.
+
+    That takes a row which adds something new, with only single values and nothing amiss, as the bulk of a large
+    feeder does. Any other row goes to the careful method of its kind.
+    """
+
     def __init__(self, section: Section, base: Grid, sources: Sequence[Section]) -> None:
-        self.overlay = bool(base[0])
-        self.buses = {bus.id: bus for bus in base[0]}
-        self.lines = {line.id: line for line in base[1]}
-        self.generators = {generator.id: generator for generator in base[2]}
-        self.base_sources = [generator for generator in base[2] if generator.source]
-        self.base_lines: defaultdict[frozenset[str], list[Line]] = defaultdict(list)
-        for line in base[1]:
-            self.base_lines[frozenset((line.from_bus, line.to_bus))].append(line)
+        buses, lines, generators = base
+        self.overlay = bool(buses)
 
-        self.first_line: defaultdict[str, dict[str, int]] = defaultdict(dict)  # where each was given, by kind and id
-        self.plain_lines = {
-            kind: (list[str](), array("L")) for kind in ("bus", "line", "generator")
-        }  # the same, for plain rows
-        self.switched_off: defaultdict[str, set[str]] = defaultdict(set)
-        self.unnamed: Counter[str] = Counter()
-        self.positions: dict[str, int] = {}
-        self.limited_buses: dict[str, Section] = {}
-        self.source_buses = {row.text("bus", "") for row in sources if "bus" in row.keys()}  # noqa: SIM118
-        # A source's voltage range is kept apart, so that its bus gets ordinary limits if the source leaves.
-        self.ranges = {s.id: (self.buses[s.bus].vm_min, self.buses[s.bus].vm_max) for s in self.base_sources}
-
+        # The values at the top of the file.
         self.kv = section.number("kv", None)
         if self.overlay:
             if self.kv is not None:
                 section.problem("the file-wide 'kv' comes from the base. Give 'kv' on the buses that differ.", "kv")
-            levels = {bus.kv for bus in base[0]}
+            levels = {bus.kv for bus in buses}
             self.kv = levels.pop() if len(levels) == 1 else None
+        limits = _voltage_limits(section)
+        self.blank_bus = Bus("", self.kv or 0.0, **limits)
+
+        # The base. A source's voltage range is kept apart, so that its bus gets ordinary limits if the source leaves.
+        self.buses = _Rows("bus", buses, self.overlay)
+        self.lines = _Rows("line", lines, self.overlay)
+        self.generators = _Rows("generator", generators, self.overlay)
+        self.base_sources = [unit for unit in generators if unit.source]
+        self.ranges = {s.id: (self.buses[s.bus].vm_min, self.buses[s.bus].vm_max) for s in self.base_sources}
         for source in self.base_sources:
             self.buses[source.bus] = self.buses[source.bus]._replace(vm_min=_BUS.vm_min, vm_max=_BUS.vm_max)
-        self.limits = _stated(section, _VOLTAGE_LIMITS)
-        self.buses = {name: bus._replace(**self.limits) for name, bus in self.buses.items()}
-        self.blank_bus = Bus("", self.kv or 0.0, **self.limits)
+        self.buses.update({name: bus._replace(**limits) for name, bus in self.buses.items()})
+        self.base_lines: defaultdict[frozenset[str], list[Line]] = defaultdict(list)
+        for line in lines:
+            self.base_lines[frozenset((line.from_bus, line.to_bus))].append(line)
 
-    def take_bus(self, texts: dict[str, str], line: int) -> bool:
-        bus = plain_bus(texts, self.blank_bus)
-        return bus is not None and bus.id not in self.source_buses and self.add("bus", self.buses, bus, line)
+        self.source_buses = {row.text("bus", "") for row in sources if "bus" in row.keys()}  # noqa: SIM118
+        self.limited_buses: dict[str, Section] = {}  # the rows that state voltage limits
+        self.unnamed: Counter[str] = Counter()  # parallel lines with no id
+        self.positions: dict[str, int] = {}  # of sources among the generators
 
-    def take_line(self, texts: dict[str, str], line: int) -> bool:
-        row = plain_line(texts, self.buses)
-        return row is not None and self.add("line", self.lines, row, line)
-
-    def take_generator(self, texts: dict[str, str], line: int) -> bool:
-        unit = plain_generator(texts, self.buses)
-        return unit is not None and self.add("generator", self.generators, unit, line)
-
-    def add(self, kind: str, rows: dict[str, Row], row: Row, line: int) -> bool:
-        """False if its id is taken, or if there is a base, whose rows a plain one might be meant to change."""
-        if self.overlay or rows.setdefault(row.id, row) is not row:
+    def plain_bus(self, texts: dict[str, str], line: int) -> bool:
+        values = plain_values(texts, self.blank_bus)
+        if not (values and "id" in texts and (self.kv or "kv" in texts)) or texts["id"] in self.source_buses:
             return False
-        names, lines = self.plain_lines[kind]
-        names.append(row.id)
-        lines.append(line)
-        return True
+        return self.buses.add_plain(Bus._make(values), line)
+
+    def plain_line(self, texts: dict[str, str], line: int) -> bool:
+        values = plain_values(texts, _LINE)
+        if not (values and texts.keys() >= _NEEDED_BY_A_LINE) or "kv" in texts:
+            return False
+        near, far = self.buses.get(texts["from"]), self.buses.get(texts["to"])
+        if near is None or far is None:
+            return False
+        values[:4] = texts.get("id", f"{near.id}-{far.id}"), near.id, far.id, far.kv
+        return self.lines.add_plain(Line._make(values), line)
+
+    def plain_generator(self, texts: dict[str, str], line: int) -> bool:
+        values, bus = plain_values(texts, _GENERATOR), self.buses.get(texts.get("bus", ""))
+        if not (values and bus and "id" in texts and ("kva" in texts or "p_max_kw" in texts)):
+            return False
+        for key, bound in _circle_bounds(values[_GENERATOR_PLACES["kva"]]).items():
+            if key not in texts:
+                values[_GENERATOR_PLACES[key]] = bound
+        values[1] = bus.id  # one string for both
+        return self.generators.add_plain(Generator._make(values), line)
 
     def bus(self, row: Section) -> None:
         name = row.text("id")
         old = self.buses.get(name)
-        values = _stated(row, _BUS_NUMBERS)
-        if limits := _stated(row, _VOLTAGE_LIMITS):
+        values = stated_values(row, Bus)
+        if "vm_min" in values or "vm_max" in values:
             self.limited_buses[name] = row
-        self.register("bus", name, row)
+        self.buses.register(name, row)
         if old is None:
             if self.kv is None and "kv" not in values:
-                row.problem(f"bus {name!r} has no 'kv'. Give it here{'' if self.overlay else ', or once at the top'}.")
-            if self.overlay and name in self.switched_off["bus"]:
+                row.problem(f"bus {name!r} has no 'kv'. Give it here{'' if self.overlay else f', or {row.FOR_ALL}'}.")
+            if self.overlay and name in self.buses.switched_off:
                 row.problem(f"the base has no bus {name!r} to take out of service. Check the id.")
-            old = self.blank_bus._replace(id=name)
-        self.buses[name] = old._replace(
-            area=row.text("area", old.area), phases=read_bus_phases(row, old.phases), **values, **limits
-        )
+        self.buses[name] = (old or self.blank_bus)._replace(id=name, **values)
 
     def line(self, row: Section) -> str:
-        name = row.text("id", None)
-        old = self.line_between(row) if name is None else self.lines.get(name)
-        if old is None:
-            ends = row.text("from"), row.text("to")
-            name = self.line_name(*ends) if name is None else name
-            old = Line(name, *ends, self.kv or 0.0, 0.0, 0.0)
-            if missing := " and ".join(
-                repr(key) for key in ("r_ohm", "x_ohm") if key not in row and "phases" not in row
-            ):
-                new = " is not in the base, so it" if self.overlay else ""
-                row.problem(f"line {name!r}{new} needs {missing}. Zero is allowed.")
-        elif name is not None:
-            old = old._replace(from_bus=row.text("from", old.from_bus), to_bus=row.text("to", old.to_bus))
-        self.register("line", old.id, row)
-
+        old = self.named_line(row)
+        self.lines.register(old.id, row)
         far = self.buses.get(old.to_bus)
-        kv = row.number("kv", far.kv if far else old.kv)
+        values = stated_values(row, Line)
+        kv = values.setdefault("kv", far.kv if far else old.kv)
         if far is None and not kv and "kv" not in row and "to" in row:
             row.problem(f"line {old.id!r} ends at bus {old.to_bus!r}, which is not listed. List it, or give 'kv' here.")
-        max_kva = row.limit("max_kva", old.max_kva)
+
+        # A limit that a row states is a current unless the row says otherwise, whatever the base's limit was.
+        if "max_a" in row or "max_kva" in row:
+            values.setdefault("limit_kind", _LINE.limit_kind)
         if "max_a" in row:
-            max_kva = sqrt(3) * kv * row.limit("max_a")
+            values["max_kva"] = sqrt(3) * kv * row.limit("max_a")
             if "max_kva" in row:
                 row.problem(f"line {old.id!r} has both 'max_a' and 'max_kva'. Keep one.")
-        # A limit that a row states is a current unless the row says otherwise, whatever the base's limit was.
-        usual_kind = _LINE.limit_kind if "max_a" in row or "max_kva" in row else old.limit_kind
-        kind = row.choice("limit_kind", LIMIT_KINDS, usual_kind)
-        if kind == "power" and "max_a" in row:
-            row.problem(f"line {old.id!r} has a limit on power, given in amps. Give 'max_kva'.")
-        self.lines[old.id] = old._replace(
-            kv=kv,
-            max_kva=max_kva,
-            limit_kind=kind,
-            phases=read_line_phases(row, old.phases),
-            **_stated(row, _LINE_NUMBERS) | _limits(row, _ANGLE_LIMITS),
-        )
+            if values["limit_kind"] == "power":
+                row.problem(f"line {old.id!r} has a limit on power, given in amps. Give 'max_kva'.")
+        self.lines[old.id] = old._replace(**values)
         return old.id
+
+    def named_line(self, row: Section) -> Line:
+        """The line that a row names by its id or by its ends, or else a new one."""
+        name = row.text("id", None)
+        if name is None and (old := self.line_between(row)):
+            return old
+        if name is not None and (old := self.lines.get(name)):
+            return old._replace(from_bus=row.text("from", old.from_bus), to_bus=row.text("to", old.to_bus))
+        ends = row.text("from"), row.text("to")
+        name = self.line_name(*ends) if name is None else name
+        if missing := [repr(key) for key in _IMPEDANCE if key not in row and "phases" not in row]:
+            new = " is not in the base, so it" if self.overlay else ""
+            row.problem(f"line {name!r}{new} needs {' and '.join(missing)}. Zero is allowed.")
+        return Line(name, *ends, self.kv or 0.0, 0.0, 0.0)
 
     def line_between(self, row: Section) -> Line | None:
         """The base's line that a row without an id names by its ends."""
@@ -197,7 +231,9 @@ class _Reader:
             found = [source.id for source in self.base_sources if bus in (None, source.bus)]
             name = found[0] if len(found) == 1 else f"source-{bus}" if self.ranges else "source"
         source = self.unit(row, name, _SOURCE)
-        limits = _stated(row, _VOLTAGE_LIMITS)
+
+        # Its voltage is fixed, or free within a range.
+        limits = _voltage_limits(row)
         if len(limits) == 1:
             row.problem(f"source {name!r} needs both 'vm_min' and 'vm_max' for a range, or 'vm_pu' alone to fix it.")
         voltage = 1.0 if source.vm_pu is None else source.vm_pu
@@ -207,6 +243,7 @@ class _Reader:
                 source = source._replace(vm_pu=min(max(voltage, low), high))
         elif "vm_pu" in row or name not in self.ranges:
             self.ranges[name] = voltage, voltage
+
         if "position" in row:
             self.positions[name] = row.integer("position", minimum=1, maximum=1e9)
         self.generators[name] = source
@@ -214,22 +251,21 @@ class _Reader:
     def generator(self, row: Section) -> None:
         name = row.text("id")
         old = self.generators.get(name)
-        generator = self.unit(row, name, _GENERATOR)
+        unit = self.unit(row, name, _GENERATOR)
         if old is None and not any(key in row for key in _GENERATOR_LIMITS):
             row.problem(f"generator {name!r} has no size. Give 'p_max_kw' or 'kva', or 'p_min_kw' below 0 for a load.")
         # Bounds that are not stated come from the circle, and follow it when an overlay resizes it.
-        circle = circle_bounds(generator.kva)
-        before = circle_bounds(old.kva) if old and isfinite(old.kva) else {}
-        follows = [key for key in circle if key not in row and (old is None or getattr(old, key) == before.get(key))]
-        if isfinite(generator.kva):
-            generator = generator._replace(**{key: circle[key] for key in follows})
-        self.generators[name] = generator
+        before = _circle_bounds(old.kva) if old else {}
+        for key, bound in _circle_bounds(unit.kva).items():
+            if key not in row and (old is None or getattr(old, key) == before.get(key)):
+                unit = unit._replace(**{key: bound})
+        self.generators[name] = unit
 
     def battery(self, row: Section) -> None:
         """Short for a generator that is idle in a single solve, but for any vars."""
         name = row.text("id")
         old = self.generators.get(name)
-        self.register("generator", name, row)
+        self.generators.register(name, row)
         unit = old or _GENERATOR
         if "kva" in row:
             kva = row.number("kva")
@@ -240,35 +276,19 @@ class _Reader:
     def unit(self, row: Section, name: str, blank: Generator) -> Generator:
         """What sources and generators have in common."""
         old = self.generators.get(name)
-        if self.register("generator", name, row) and old and old.source != blank.source:
+        if self.generators.register(name, row) and old and old.source != blank.source:
             row.problem(f"the base has {name!r} under '{'sources' if old.source else 'generators'}'. Move it there.")
-        values = _stated(row, _GENERATOR_NUMBERS)
-        values |= _limits(row, _GENERATOR_LIMITS)
-        values |= {key: _cost_points(row, key) for key in COST_POINT_KEYS if key in row}
-        values |= {"phases": read_unit_phases(row, old.phases if old else None)}
+        values = stated_values(row, Generator, without=("solar",) if blank.source else ())
         if not blank.source and (battery := row.section("battery")):
             values["battery"] = _battery(battery, old.battery if old else None)
-        values |= {"solar": row.flag("solar")} if "solar" in row and not blank.source else {}
         return (old or blank)._replace(id=name, bus=row.text("bus", old.bus if old else REQUIRED), **values)
-
-    def register(self, kind: str, name: str, row: Section) -> bool:
-        """Note whether a row is in service; False if its id was given before."""
-        if not row.flag("in_service", True):
-            self.switched_off[kind].add(name)
-        first, (names, lines) = self.first_line[kind].get(name), self.plain_lines[kind]
-        known = self.buses if kind == "bus" else self.lines if kind == "line" else self.generators
-        if first is None and not self.overlay and name in known:
-            first = lines[names.index(name)]
-        if first is None:
-            self.first_line[kind][name] = row.line
-        elif name:
-            row.problem(f"{kind} {name!r} is given twice, first on line {first}. Rename one or merge them.")
-        return first is None
 
     def grid(self) -> Grid:
         """A bus out of service takes its lines and generators with it."""
-        dead, stated = self.switched_off["bus"], self.first_line["line"]
-        units = [unit for unit in self.in_service("generator", self.generators) if unit.bus not in dead]
+        dead = self.buses.switched_off
+        units = [unit for unit in self.generators.in_service() if unit.bus not in dead]
+
+        # A source gives its bus its range of voltage, and may state its place among the generators.
         for source in units:
             if source.id in self.ranges and source.bus in self.buses:
                 low, high = self.ranges[source.id]
@@ -279,47 +299,39 @@ class _Reader:
         units = [unit for unit in units if unit.id not in self.positions]
         for unit in placed:
             units.insert(self.positions[unit.id] - 1, unit)
-
         units = [on_all_phases(u, self.buses[u.bus]) if u.bus in self.buses and not u.source else u for u in units]
 
         lines = []
-        for line in self.in_service("line", self.lines):
+        for line in self.lines.in_service():
             if line.from_bus not in dead and line.to_bus not in dead:
-                inherited = self.overlay and line.id not in stated  # an overlay may have changed its bus's kv
+                inherited = self.overlay and line.id not in self.lines.first_line  # its bus's kv may have changed
                 lines.append(line._replace(kv=self.buses[line.to_bus].kv) if inherited else line)
-        return tuple(self.in_service("bus", self.buses)), tuple(lines), tuple(units)
-
-    def in_service(self, kind: str, rows: Mapping[str, Row]) -> list[Row]:
-        off = self.switched_off[kind]
-        return [row for name, row in rows.items() if name not in off]
+        return tuple(self.buses.in_service()), tuple(lines), tuple(units)
 
 
-def _stated(row: Section, keys: Iterable[str]) -> dict[str, Any]:
-    return {key: row.number(key) for key in keys if key in row}
+def _voltage_limits(section: Section) -> dict[str, Any]:
+    return {key: section.number(key) for key in ("vm_min", "vm_max") if key in section}
 
 
 def _battery(row: Section, old: Battery | None) -> Battery:
     if old is None:
         kwh = row.number("kwh")
         old = Battery(row.number("kw"), kwh, kwh / 2)
-    return old._replace(**_stated(row, Battery._fields))
+    return old._replace(**stated_values(row, Battery))
 
 
-def _limits(row: Section, keys: Iterable[str]) -> dict[str, Any]:
-    return {key: row.limit(key) for key in keys if key in row}
-
-
-def _cost_points(row: Section, key: str) -> CostPoints:
-    numbers = read_numbers(row, key)
-    if len(numbers) % 2:
-        row.problem(f"'{key}' lists a power and its cost per hour by turns, such as [0, 0, 500, 20, 800, 38].", key)
-    return tuple(zip(numbers[::2], numbers[1::2], strict=False))
+@lru_cache(maxsize=1024)
+def _circle_bounds(kva: float) -> Mapping[str, Any]:
+    """Those that a generator has if it states only its circle."""
+    return {"p_max_kw": kva, "q_min_kvar": -kva, "q_max_kvar": kva} if isfinite(kva) else {}
 
 
 def grid_document(buses: Sequence[Bus], lines: Sequence[Line], generators: Sequence[Generator]) -> dict[str, Any]:
     """Data for `dump` that `read_grid` reads back exactly. Values that equal their defaults are left out."""
     by_id = {bus.id: bus for bus in buses}
-    fed = {generator.bus for generator in generators if generator.source}
+    fed = {unit.bus for unit in generators if unit.source}
+
+    # The commonest kV and voltage limits go to the top. A source's row holds the limits of its bus.
     usual = _BUS
     document: dict[str, Any] = {}
     if buses:
@@ -327,46 +339,30 @@ def grid_document(buses: Sequence[Bus], lines: Sequence[Line], generators: Seque
         low, high = limits[0][0] if limits else (_BUS.vm_min, _BUS.vm_max)
         usual = Bus("", Counter(bus.kv for bus in buses).most_common(1)[0][0], vm_min=low, vm_max=high)
         document = {"kv": usual.kv, "vm_min": low, "vm_max": high}
+        buses = [bus._replace(vm_min=low, vm_max=high) if bus.id in fed else bus for bus in buses]
 
     sources, others = [], []
-    for index, unit in enumerate(generators):
-        blank = _SOURCE if unit.source else _GENERATOR._replace(**circle_bounds(unit.kva) if isfinite(unit.kva) else {})
-        row = {"id": unit.id, "bus": unit.bus} | _changes(
-            unit, blank, (*_GENERATOR_LIMITS, *_GENERATOR_NUMBERS, "solar")
-        )
-        row |= {key: list(chain(*getattr(unit, key))) for key in COST_POINT_KEYS if getattr(unit, key)}
-        row |= phases_entry(unit.phases)
-        if unit.battery:
-            row["battery"] = {key: value for key, value in unit.battery._asdict().items() if value is not None}
+    for position, unit in enumerate(generators, 1):
         if not unit.source:
-            others.append(row if isfinite(unit.kva) else row | {"p_max_kw": unit.p_max_kw})
+            circle = _circle_bounds(unit.kva)
+            others.append(row_entry(unit, _GENERATOR._replace(**circle), always=() if circle else ("p_max_kw",)))
             continue
-        row["vm_pu"] = unit.vm_pu
+        row = row_entry(unit, _SOURCE, always=("vm_pu",))
         if (bus := by_id.get(unit.bus)) and not bus.vm_min == bus.vm_max == unit.vm_pu:
             row |= {"vm_min": bus.vm_min, "vm_max": bus.vm_max}
-        sources.append(row | {"position": index + 1} if others else row)
+        sources.append(row | {"position": position} if others else row)
 
     tables = {
         "sources": sources,
         "generators": others,
-        "buses": [
-            {"id": bus.id}
-            | _changes(bus, usual, (*_BUS_NUMBERS, *(() if bus.id in fed else _VOLTAGE_LIMITS), "area"))
-            | phases_entry(bus.phases)
-            for bus in buses
-        ],
-        "lines": [_line_row(line, by_id.get(line.to_bus)) for line in lines],
+        "buses": [row_entry(bus, usual) for bus in buses],
+        "lines": [_line_entry(line, by_id.get(line.to_bus)) for line in lines],
     }
     return document | {key: rows for key, rows in tables.items() if rows}
 
 
-def _line_row(line: Line, far: Bus | None) -> dict[str, Any]:
-    row: dict[str, Any] = {"id": line.id, "from": line.from_bus, "to": line.to_bus}
-    if far is None or far.kv != line.kv:
-        row["kv"] = line.kv
-    row |= phases_entry(line.phases) or {"r_ohm": line.r_ohm, "x_ohm": line.x_ohm}
-    return row | _changes(line, _LINE, (*_LINE_NUMBERS, "max_kva", "limit_kind", *_ANGLE_LIMITS))
-
-
-def _changes(row: Row, blank: Row, keys: Iterable[str]) -> dict[str, Any]:
-    return {key: getattr(row, key) for key in keys if getattr(row, key) != getattr(blank, key)}
+def _line_entry(line: Line, far: Bus | None) -> dict[str, Any]:
+    entry = row_entry(line, _LINE, always=("kv",) if line.phases else ("kv", *_IMPEDANCE))
+    if far and far.kv == line.kv:
+        del entry["kv"]
+    return entry

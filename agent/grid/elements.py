@@ -1,13 +1,15 @@
 """Buses, lines and generators, in the units that users see.
 
 A whole feeder and an agent's area are both made of these rows. Powers are three-phase totals.
+Each field declares here all that files and checks need to know of it, as `fields` describes.
 """
 
 from collections.abc import Iterable, Sequence
 from itertools import pairwise, zip_longest
-from math import hypot, inf
-from typing import NamedTuple
+from math import hypot, inf, ulp
+from typing import Annotated, NamedTuple
 
+from agent.grid.fields import FileKey, OneOf, Plausible
 from agent.grid.phases import PHASES, BusPhases, LinePhases, UnitPhases
 
 OBJECTIVES = ("cost", "loss", "voltage", "der")
@@ -17,9 +19,16 @@ LIMIT_KINDS = (
     "end_current",  # at each end, charging included, as in pandapower
     "power",  # the apparent power at each end, as in MATPOWER
 )
-LOAD_PARTS = ("current_kw", "current_kvar", "impedance_kw", "impedance_kvar")
 MAX_NAME_BYTES = 64  # bus names travel in every datagram
+LOWEST_VM, MOST_VM = 0.1, 2.0  # p.u.
 
+_PER_UNIT = "It is in per unit, such as 1.05."
+_OPTIONAL = "Leave it out for no limit."
+Kv = Annotated[float, Plausible(0.01, 1500.0, "It is in kV, such as 12.47 or 0.4.")]
+Degrees = Annotated[float, Plausible(-360.0, 360.0)]
+LowerBound = Annotated[float, Plausible(no_limit=-inf)]
+UpperBound = Annotated[float, Plausible(no_limit=inf)]
+Positive = Annotated[float, Plausible(ulp(0.0), mend="Give a positive number.")]
 
 # A convex piecewise-linear cost: (kW or kvar, cost per hour) in rising order. Its end segments go on for ever.
 CostPoints = tuple[tuple[float, float], ...]
@@ -27,13 +36,14 @@ CostPoints = tuple[tuple[float, float], ...]
 
 class Bus(NamedTuple):
     id: str
-    kv: float  # nominal, line to line
+    kv: Kv  # nominal, line to line
     p_kw: float = 0.0  # load at 1 p.u.; positive is drawn from the grid
     q_kvar: float = 0.0
     shunt_kw: float = 0.0  # drawn at 1 p.u.
     shunt_kvar: float = 0.0  # injected at 1 p.u.: a capacitor is positive
-    vm_min: float = 0.9  # p.u.; at a source's bus, vm_min == vm_max fixes the voltage and a range frees it
-    vm_max: float = 1.1
+    # At a source's bus, vm_min == vm_max fixes the voltage and a range frees it.
+    vm_min: Annotated[float, Plausible(0.0, MOST_VM, _PER_UNIT)] = 0.9
+    vm_max: Annotated[float, Plausible(LOWEST_VM, MOST_VM, _PER_UNIT)] = 1.1
     area: str = ""  # the user's name for the area that holds this bus, if any
     phases: BusPhases | None = None  # on a three-phase feeder, every row has these
     current_kw: float = 0.0  # the part of p_kw that is drawn in proportion to the voltage
@@ -47,30 +57,33 @@ class Line(NamedTuple):
     """MATPOWER's branch: `from_bus`, an ideal transformer, then a pi section up to `to_bus`."""
 
     id: str
-    from_bus: str
-    to_bus: str
-    kv: float  # nominal voltage of `to_bus`, to which the ohms and siemens are referred
+    from_bus: Annotated[str, FileKey("from")]
+    to_bus: Annotated[str, FileKey("to")]
+    kv: Kv  # nominal voltage of `to_bus`, to which the ohms and siemens are referred
     r_ohm: float
     x_ohm: float
     g_us: float = 0.0  # whole shunt conductance, half at each end; its power counts as loss
     b_us: float = 0.0  # whole charging susceptance, half at each end
-    tap: float = 1.0  # off-nominal ratio: the p.u. voltage of `from_bus` is divided by it
-    shift_deg: float = 0.0  # positive makes `to_bus` lag
-    max_kva: float = inf
+    # The p.u. voltage of `from_bus` is divided by the tap.
+    tap: Annotated[float, Plausible(0.1, 10.0, "It is the off-nominal ratio, such as 1.025.")] = 1.0
+    shift_deg: Degrees = 0.0  # positive makes `to_bus` lag
+    max_kva: Annotated[float, Plausible(1e-6, hint=_OPTIONAL, no_limit=inf)] = inf
     phases: LinePhases | None = None
-    limit_kind: str = "current"  # one of LIMIT_KINDS
-    angle_min_deg: float = -inf  # limits on the angle of `from_bus` less that of `to_bus`, the shift included
-    angle_max_deg: float = inf
+    limit_kind: Annotated[str, OneOf(LIMIT_KINDS)] = "current"
+    # Limits on the angle of `from_bus` less that of `to_bus`, the shift included.
+    angle_min_deg: Annotated[float, Plausible(-360.0, 360.0, _OPTIONAL, no_limit=-inf)] = -inf
+    angle_max_deg: Annotated[float, Plausible(-360.0, 360.0, _OPTIONAL, no_limit=inf)] = inf
 
 
 class Battery(NamedTuple):
     """What a generator is in a plan. In a single solve it has only its generator's ranges."""
 
-    kw: float  # the most that it charges or discharges
-    kwh: float
+    kw: Positive  # the most that it charges or discharges
+    kwh: Positive
     start_kwh: float
-    efficiency: float = 1.0  # each way
-    cost_per_mwh: float = 0.0  # wear, on what it discharges
+    efficiency: Annotated[float, Plausible(0.1, 1.0, mend="Give the share that is kept each way, such as 0.95.")] = 1.0
+    # On what it discharges.
+    cost_per_mwh: Annotated[float, Plausible(0.0, mend="It is the cost of wear, so give 0 or more.")] = 0.0
     min_kwh: float = 0.0
     end_kwh: float | None = None  # the least that it may end with; by default, what it began with
 
@@ -88,19 +101,20 @@ class Generator(NamedTuple):
 
     id: str
     bus: str
-    p_min_kw: float = 0.0
-    p_max_kw: float = 0.0
-    q_min_kvar: float = 0.0
-    q_max_kvar: float = 0.0
-    kva: float = inf  # radius of the inverter circle
+    p_min_kw: LowerBound = 0.0
+    p_max_kw: UpperBound = 0.0
+    q_min_kvar: LowerBound = 0.0
+    q_max_kvar: UpperBound = 0.0
+    kva: Annotated[float, Plausible(0.0, hint=_OPTIONAL, no_limit=inf)] = inf  # radius of the inverter circle
     cost_per_mw2h: float = 0.0  # cost per hour = cost_per_mw2h * MW^2 + cost_per_mwh * MW + cost_per_hour
     cost_per_mwh: float = 0.0
     cost_per_hour: float = 0.0
     p_kw: float = 0.0  # the file's own set-points, for a plain power flow
     q_kvar: float = 0.0
-    vm_pu: float | None = None  # the voltage that it holds in a plain power flow; every source has one
-    va_deg: float = 0.0  # a source's angle
-    source: bool = False  # it fixes its bus's angle; each connected grid has at least one
+    # The voltage that it holds in a plain power flow; every source has one.
+    vm_pu: Annotated[float | None, Plausible(LOWEST_VM, MOST_VM, _PER_UNIT)] = None
+    va_deg: Degrees = 0.0  # a source's angle
+    source: Annotated[bool, FileKey(None)] = False  # it fixes its bus's angle; each connected grid has at least one
     phases: UnitPhases | None = None
     solar: bool = False  # p_min_kw is the sun's power, which may be given up only in a run that allows curtailment
     cost_per_mvar2h: float = 0.0  # as for MW

@@ -1,4 +1,7 @@
-"""What each bus, line and generator must satisfy on its own, in a feeder or in a daemon's config."""
+"""What each bus, line and generator must satisfy on its own, in a feeder or in a daemon's config.
+
+The range of a single field is declared with it, in `elements`. Here are the rules between fields.
+"""
 
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
@@ -8,7 +11,6 @@ from operator import itemgetter
 
 from agent.errors import capped
 from agent.grid.elements import (
-    LIMIT_KINDS,
     MAX_NAME_BYTES,
     Battery,
     Bus,
@@ -18,33 +20,14 @@ from agent.grid.elements import (
     depends_on_voltage,
     tied_range,
 )
-from agent.grid.phases import MOST_NODES, BusPhases, LinePhases
+from agent.grid.fields import HUGE, RowField, fields_of
+from agent.grid.phases import MOST_NODES, BusPhases, LinePhases, UnitPhases
 
-LOWEST_VM, MOST_VM = 0.1, 2.0  # p.u.
 MOST_COST_POINTS = 1000
 MAX_LABEL_BYTES = 4 * MAX_NAME_BYTES  # ids of lines and generators are often made from bus names
 
-# Wide enough for any real grid, narrow enough to catch volts for kV and percent for p.u., and to keep squares finite.
-_HUGE = 1e12
-_ANY = (-_HUGE, _HUGE, "")
-_PER_UNIT = " It is in per unit, such as 1.05."
-_PLAUSIBLE = {
-    "kv": (0.01, 1500.0, " It is in kV, such as 12.47 or 0.4."),
-    "vm_min": (0.0, MOST_VM, _PER_UNIT),
-    "vm_max": (LOWEST_VM, MOST_VM, _PER_UNIT),
-    "vm_pu": (LOWEST_VM, MOST_VM, _PER_UNIT),
-    "tap": (0.1, 10.0, " It is the off-nominal ratio, such as 1.025."),
-    "shift_deg": (-360.0, 360.0, ""),
-    "va_deg": (-360.0, 360.0, ""),
-    "angle_min_deg": (-360.0, 360.0, " Leave it out for no limit."),
-    "angle_max_deg": (-360.0, 360.0, " Leave it out for no limit."),
-    "max_kva": (1e-6, _HUGE, " Leave it out for no limit."),
-    "kva": (0.0, _HUGE, " Leave it out for no limit."),
-}
-_NO_LIMIT = {
-    **dict.fromkeys(("max_kva", "kva", "p_max_kw", "q_max_kvar", "angle_max_deg"), inf),
-    **dict.fromkeys(("p_min_kw", "q_min_kvar", "angle_min_deg"), -inf),
-}
+_STORED_ENERGIES = ("min_kwh", "start_kwh", "end_kwh")
+_CURVES = [field for field in fields_of(Generator) if field.type == CostPoints]
 
 
 def row_problems(buses: Sequence[Bus], lines: Sequence[Line], generators: Sequence[Generator]) -> list[str]:
@@ -57,7 +40,7 @@ def _row_problems(buses: Sequence[Bus], lines: Sequence[Line], generators: Seque
     yield from _name_problems("area", list(dict.fromkeys(bus.area for bus in buses if bus.area)), MAX_NAME_BYTES)
     yield from _name_problems("line", [line.id for line in lines], MAX_LABEL_BYTES)
     yield from _name_problems("generator", [unit.id for unit in generators], MAX_LABEL_BYTES)
-    of_bus, of_line, of_unit = (_doubtful_keys(rows) for rows in (buses, lines, generators))
+    of_bus, of_line, of_unit = _doubtful(Bus, buses), _doubtful(Line, lines), _doubtful(Generator, generators)
     yield from (f"bus {bus.id!r}: {problem}" for bus in buses for problem in _bus_problems(bus, of_bus))
     yield from (f"line {line.id!r}: {problem}" for line in lines for problem in _line_problems(line, by_id, of_line))
     for unit in generators:
@@ -68,20 +51,15 @@ def _row_problems(buses: Sequence[Bus], lines: Sequence[Line], generators: Seque
             yield from (f"battery {unit.id!r}: {problem}" for problem in _battery_problems(unit, unit.battery))
         if unit.bus not in by_id:
             yield f"{kind} {unit.id!r}: there is no bus {unit.bus!r}. Correct the name or list the bus."
-    yield from phase_problems(by_id, lines, generators)
+    yield from _phase_problems(by_id, lines, generators)
 
 
 def _battery_problems(unit: Generator, battery: Battery) -> Iterator[str]:
-    for key in ("kw", "kwh"):
-        if not 0 < getattr(battery, key) < _HUGE:
-            yield f"{key} is {getattr(battery, key):g}. Give a positive number."
-    if not 0.1 <= battery.efficiency <= 1:
-        yield f"efficiency is {battery.efficiency:g}. Give the share that is kept each way, such as 0.95."
-    if not 0 <= battery.cost_per_mwh < _HUGE:
-        yield f"cost_per_mwh is {battery.cost_per_mwh:g}. It is the cost of wear, so give 0 or more."
-    for key in ("min_kwh", "start_kwh", "end_kwh"):
-        if (kwh := getattr(battery, key)) is not None and battery.kwh > 0 and not 0 <= kwh <= battery.kwh:
-            yield f"{key} is {kwh:g}. Give a figure from 0 to its kwh, {battery.kwh:g}."
+    for field, value in zip(fields_of(Battery), battery, strict=True):
+        if field.name in _STORED_ENERGIES and value is not None and battery.kwh > 0 and not 0 <= value <= battery.kwh:
+            yield f"{field.name} is {value:g}. Give a figure from 0 to its kwh, {battery.kwh:g}."
+        elif problem := field.problem(value):
+            yield problem
     if unit.source or unit.solar or unit.kvar_per_kw is not None:
         yield "it cannot also be a source, a solar unit or of constant power factor. List those apart."
 
@@ -102,43 +80,35 @@ def _name_problems(kind: str, names: Sequence[str], most_bytes: int) -> Iterator
             yield f"{kind} {name[:80]!r} is given {count} times. Give each its own id."
 
 
-def _doubtful_keys(rows: Sequence[Bus | Line | Generator]) -> list[str]:
-    """Those of which some row has an implausible number. A look at each column spares one at every row."""
-    keys = [key for key, of in type(rows[0]).__annotations__.items() if of in (float, float | None)] if rows else []
-    return [key for key in keys if not all(_is_plausible(key, value) for value in _extremes(rows, key))]
+def _doubtful(kind: type, rows: Sequence[Bus | Line | Generator]) -> list[RowField]:
+    """The fields in which some row has a value that is not allowed. A look at each column spares one at every row."""
+    doubtful = []
+    for field in fields_of(kind):
+        if field.type is float or field.options:
+            values = set(map(itemgetter(field.place), rows)) - {None, field.plausible.no_limit}
+            if values and field.type is float:
+                values = {min(values), max(values), min(values) + 0 * sum(values)}  # the last shows any NaN
+            if any(map(field.problem, values)):
+                doubtful.append(field)
+    return doubtful
 
 
-def _extremes(rows: Sequence[Bus | Line | Generator], key: str) -> list[float]:
-    values = set(map(itemgetter(rows[0]._fields.index(key)), rows)) - {None, _NO_LIMIT.get(key)}
-    return [min(values), max(values), min(values) + 0 * sum(values)] if values else []  # the last shows any NaN
+def _field_problems(row: Bus | Line | Generator, fields: list[RowField]) -> Iterator[str]:
+    return filter(None, (field.problem(row[field.place]) for field in fields))
 
 
-def _is_plausible(key: str, value: float | None) -> bool:
-    low, high, _ = _PLAUSIBLE.get(key, _ANY)
-    return value is None or low <= value <= high or value == _NO_LIMIT.get(key)
-
-
-def _number_problems(row: Bus | Line | Generator, keys: list[str]) -> Iterator[str]:
-    for key in keys:
-        if not _is_plausible(key, value := getattr(row, key)):
-            low, high, hint = _PLAUSIBLE.get(key, _ANY)
-            yield f"{key} is {value:g}, but must be from {low:g} to {high:g}.{hint}"
-
-
-def _bus_problems(bus: Bus, doubtful: list[str]) -> Iterator[str]:
+def _bus_problems(bus: Bus, doubtful: list[RowField]) -> Iterator[str]:
     if doubtful:
-        yield from _number_problems(bus, doubtful)
+        yield from _field_problems(bus, doubtful)
     if bus.vm_min > bus.vm_max:
         yield f"vm_min {bus.vm_min:g} is above vm_max {bus.vm_max:g}. Swap or correct them."
 
 
-def _line_problems(line: Line, buses: Mapping[str, Bus], doubtful: list[str]) -> Iterator[str]:
+def _line_problems(line: Line, buses: Mapping[str, Bus], doubtful: list[RowField]) -> Iterator[str]:
     far = buses.get(line.to_bus)
     if doubtful:  # a bad kv that the line only took from its bus is reported once, at the bus
-        yield from _number_problems(line._replace(kv=1.0) if far and far.kv == line.kv else line, doubtful)
-    if line.limit_kind not in LIMIT_KINDS:
-        yield f"limit_kind is {line.limit_kind!r:.40}. Use one of {', '.join(LIMIT_KINDS)}."
-    elif line.phases and line.limit_kind != "current":
+        yield from _field_problems(line._replace(kv=1.0) if far and far.kv == line.kv else line, doubtful)
+    if line.phases and line.limit_kind != "current":
         yield "a three-phase line's limit is on the current in each conductor. Remove 'limit_kind'."
     if line.angle_min_deg > line.angle_max_deg:
         yield f"angle_min_deg {line.angle_min_deg:g} is above angle_max_deg {line.angle_max_deg:g}. Swap them."
@@ -150,9 +120,9 @@ def _line_problems(line: Line, buses: Mapping[str, Bus], doubtful: list[str]) ->
         yield f"its kv, {line.kv:g}, is not the {far.kv:g} of bus {far.id!r}. Refer its ohms to that bus's voltage."
 
 
-def _generator_problems(unit: Generator, doubtful: list[str]) -> Iterator[str]:
+def _generator_problems(unit: Generator, doubtful: list[RowField]) -> Iterator[str]:
     if doubtful:
-        yield from _number_problems(unit, doubtful)
+        yield from _field_problems(unit, doubtful)
     if unit.source and unit.vm_pu is None:
         yield "it has no voltage. Give vm_pu."
     if unit.p_min_kw > unit.p_max_kw:
@@ -163,48 +133,33 @@ def _generator_problems(unit: Generator, doubtful: list[str]) -> Iterator[str]:
         least = hypot(max(unit.p_min_kw, -unit.p_max_kw, 0.0), max(unit.q_min_kvar, -unit.q_max_kvar, 0.0))
         if least > unit.kva * (1 + 1e-12) >= 0:
             yield f"its P and Q ranges need at least {least:g} kVA, but kva is {unit.kva:g}. Raise it or widen them."
-        elif unit.kvar_per_kw is not None and abs(unit.kvar_per_kw) <= _HUGE:
+        elif unit.kvar_per_kw is not None and abs(unit.kvar_per_kw) <= HUGE:
             low, high = tied_range(unit, unit.kvar_per_kw)
             if low > high and not isclose(low, high):
                 yield f"no output within its limits has a kvar_per_kw of {unit.kvar_per_kw:g}. Widen its Q range."
-    for key, points in (("p_cost_points", unit.p_cost_points), ("q_cost_points", unit.q_cost_points)):
-        if points and not _is_curve(points):
-            yield f"{key} needs from 2 to {MOST_COST_POINTS} points of power and cost, in rising order of power."
+    for field in _CURVES:
+        if (points := getattr(unit, field.name)) and not _is_curve(points):
+            yield f"{field.name} needs from 2 to {MOST_COST_POINTS} points of power and cost, in rising order of power."
 
 
 def _is_curve(points: CostPoints) -> bool:
-    plausible = 2 <= len(points) <= MOST_COST_POINTS and all(abs(n) <= _HUGE for point in points for n in point)
+    plausible = 2 <= len(points) <= MOST_COST_POINTS and all(abs(n) <= HUGE for point in points for n in point)
     return plausible and all(a[0] < b[0] for a, b in pairwise(points))
 
 
-def phase_problems(buses: Mapping[str, Bus], lines: Sequence[Line], generators: Sequence[Generator]) -> Iterator[str]:
+def _phase_problems(buses: Mapping[str, Bus], lines: Sequence[Line], generators: Sequence[Generator]) -> Iterator[str]:
     rows: list[Bus | Line | Generator] = [*buses.values(), *lines, *generators]
     if not any(row.phases for row in rows):
         return
-
-    def missing(bus: str, nodes: Sequence[int]) -> bool:
-        phases = buses[bus].phases if bus in buses else None
-        return phases is not None and not set(nodes) <= {0, *phases.nodes}
-
     for row in rows:
         if row.phases is None:
             problem = "it has no 'phases', which every row of a three-phase feeder needs"
         elif isinstance(row, Bus):
             problem = _bus_phase_problem(row, row.phases)
         elif isinstance(row, Line):
-            problem = _line_phase_problem(row, row.phases)
-            if missing(row.from_bus, row.phases.from_nodes) or missing(row.to_bus, row.phases.to_nodes):
-                problem = "it uses a node that its bus does not have"
+            problem = _line_phase_problem(row, row.phases, buses)
         else:
-            legs, count = row.phases.legs, len(row.phases.legs)
-            problem = ""
-            if not legs or any(a == b or missing(row.bus, (a, b)) for a, b in legs):
-                problem = "each of its legs must join two different nodes of its bus"
-            elif row.source and tuple(map(len, row.phases[1:])) not in (
-                (count, count, 0, 0),
-                (count, count, count**2, count**2),
-            ):
-                problem = "a source needs a vm_share and a va_deg for each leg, and square matrices if any"
+            problem = _unit_phase_problem(row, row.phases, buses)
         if problem:
             yield f"{type(row).__name__.lower()} {row.id!r}: {problem}. Change the OpenDSS file, or mend 'phases'."
 
@@ -217,9 +172,8 @@ def _bus_phase_problem(bus: Bus, phases: BusPhases) -> str:
         return "g_s and b_s must be square over its nodes"
     if any(leg.a == leg.b or not {leg.a, leg.b} <= {0, *nodes} or not leg.kv > 0 for leg in legs):
         return "each leg needs a kv, and two different nodes of the bus"
-    if any(
-        not leg.law or leg.law[0].u_from or sorted(leg.law, key=lambda t: t.u_from) != list(leg.law) for leg in legs
-    ):
+    law_starts = ([term.u_from for term in leg.law] for leg in legs)
+    if any(starts[:1] != [0] or starts != sorted(starts) for starts in law_starts):
         return "a leg's law must start at 0 and rise"
     if depends_on_voltage(bus) or bus.shunt_loss_kw:
         return "the current_, impedance_ and shunt_loss_ keys are for balanced feeders; on three phases, legs have laws"
@@ -229,14 +183,28 @@ def _bus_phase_problem(bus: Bus, phases: BusPhases) -> str:
     return ""
 
 
-def _line_phase_problem(line: Line, phases: LinePhases) -> str:
-    size = len(phases.from_nodes) + len(phases.to_nodes)
-    if not (
-        phases.from_nodes and phases.to_nodes and phases.from_kv > 0 and min(phases.from_nodes + phases.to_nodes) > 0
-    ):
+def _line_phase_problem(line: Line, phases: LinePhases, buses: Mapping[str, Bus]) -> str:
+    if _lacks(buses.get(line.from_bus), phases.from_nodes) or _lacks(buses.get(line.to_bus), phases.to_nodes):
+        return "it uses a node that its bus does not have"
+    nodes = phases.from_nodes + phases.to_nodes
+    if not (phases.from_nodes and phases.to_nodes and phases.from_kv > 0 and min(nodes) > 0):
         return "it needs nodes at both ends, and from_kv"
-    if not len(phases.g_s) == len(phases.b_s) == size**2:
+    if not len(phases.g_s) == len(phases.b_s) == len(nodes) ** 2:
         return "g_s and b_s must be square over its nodes"
     if line.r_ohm or line.x_ohm or line.g_us or line.b_us or line.shift_deg or line.tap != 1:
         return "on a three-phase feeder, its admittance matrix stands for its ohms, charging, tap and shift"
     return ""
+
+
+def _unit_phase_problem(unit: Generator, phases: UnitPhases, buses: Mapping[str, Bus]) -> str:
+    if not phases.legs or any(a == b or _lacks(buses.get(unit.bus), (a, b)) for a, b in phases.legs):
+        return "each of its legs must join two different nodes of its bus"
+    count = len(phases.legs)
+    one_for_each_leg = len(phases.vm_share) == len(phases.va_deg) == count
+    if unit.source and not (one_for_each_leg and len(phases.r_ohm) == len(phases.x_ohm) in (0, count**2)):
+        return "a source needs a vm_share and a va_deg for each leg, and square matrices if any"
+    return ""
+
+
+def _lacks(bus: Bus | None, nodes: Sequence[int]) -> bool:
+    return bus is not None and bus.phases is not None and not set(nodes) <= {0, *bus.phases.nodes}

@@ -7,7 +7,7 @@ from typing import Any
 
 from agent.formats.document import REQUIRED, Section
 from agent.formats.grid_schema import grid_document, read_grid
-from agent.formats.phase_schema import read_numbers
+from agent.formats.row_schema import read_numbers
 from agent.grid.elements import Bus, Line
 from sim_host.model.feeder import Feeder
 from sim_host.model.stepped import MOST_STEPS, SECTION_KEYS, Capacitor, Table, TapChanger, switched

@@ -7,7 +7,7 @@ from typing import TypeAlias
 
 from agent.errors import InputError
 from agent.formats.document import Document, Section, dump
-from agent.formats.phase_schema import leg_entry, read_leg
+from agent.formats.row_schema import leg_entry, read_leg
 from agent.grid.elements import with_load
 from sim_host.feeders.stepped_schema import equipment_document, read_equipment
 from sim_host.model.feeder import Feeder, NoCosts, OwnOutput

@@ -6,7 +6,7 @@ from numbers import Real
 from typing import Any
 
 from agent.errors import InputError
-from agent.grid.rules import LOWEST_VM, MOST_VM
+from agent.grid.elements import LOWEST_VM, MOST_VM
 from sim_host.model.feeder import Feeder
 from sim_host.model.validate import amended
 

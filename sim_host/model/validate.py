@@ -8,7 +8,8 @@ from typing import Any
 from unicodedata import category
 
 from agent.errors import InputError, capped
-from agent.grid.elements import Bus, CostPoints, Generator, Line, segments
+from agent.grid.elements import Battery, Bus, CostPoints, Generator, Line, segments
+from agent.grid.fields import RowField, fields_of
 from agent.grid.rules import row_problems
 from agent.grid.topology import find_loop, islands, rewritten
 from sim_host.model.feeder import Feeder
@@ -74,21 +75,30 @@ def _is_convex(points: CostPoints) -> bool:
     return all(slope * x + at_zero <= cost + rounding for slope, at_zero in segments(points) for x, cost in points)
 
 
-def _type_problems(rows: Sequence[object], kind: Any) -> Iterator[str]:
-    words = {str: "text", float: "a number"}
-    plain = [(key, of) for key, of in kind.__annotations__.items() if of in words]
+def _type_problems(rows: Sequence[Any], kind: Any, owner: str = "") -> Iterator[str]:
+    """`owner` names the generator, if the row is its battery."""
+    fields = fields_of(kind)
     for row in rows:
         if not isinstance(row, kind):
             yield f"{row!r:.60} is not an agent.{kind.__name__}. Make each row one."
             continue
-        for key, of in plain:
-            if type(value := getattr(row, key)) is not of and not isinstance(value, Real if of is float else str):
-                yield f"{kind.__name__.lower()} {row.id!r}: {key} is {value!r:.40}. Give it as {words[of]}."
-        if isinstance(row, Generator):
-            if not isinstance(row.kvar_per_kw, Real | None):
-                yield f"generator {row.id!r}: kvar_per_kw is {row.kvar_per_kw!r:.40}. Give it as a number."
-            if not (_are_pairs(row.p_cost_points) and _are_pairs(row.q_cost_points)):
-                yield f"generator {row.id!r}: its cost points must be a tuple of pairs, such as ((0, 0), (500, 20))."
+        for field, value in zip(fields, row, strict=True):
+            if type(value) is field.type or (value is None and field.may_be_none):
+                continue
+            if problem := _type_problem(field, value):
+                yield f"{kind.__name__.lower()} {owner or row.id!r}: {problem}"
+        if isinstance(row, Generator) and isinstance(row.battery, Battery):
+            yield from _type_problems([row.battery], Battery, row.id)
+
+
+def _type_problem(field: RowField, value: object) -> str:
+    if field.type is float and not isinstance(value, Real):
+        return f"{field.name} is {value!r:.40}. Give it as a number."
+    if field.type is str and not isinstance(value, str):
+        return f"{field.name} is {value!r:.40}. Give it as text."
+    if field.type == CostPoints and not _are_pairs(value):
+        return "its cost points must be a tuple of pairs, such as ((0, 0), (500, 20))."
+    return ""
 
 
 def _are_pairs(points: object) -> bool:

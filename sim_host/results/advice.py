@@ -7,9 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
-from agent.grid.elements import voltage_places
+from agent.grid.elements import MOST_VM, voltage_places
 from agent.grid.phases import CONSTANT_POWER, PHASES
-from agent.grid.rules import MOST_VM
 from agent.runtime.settings import Settings
 from sim_host.model.feeder import Feeder
 from sim_host.powerflow import power_flow

@@ -6,15 +6,19 @@ from functools import lru_cache, partial
 from typing import Any
 
 from agent.formats.document import Document, Section, Taker, did_you_mean, flag_of
-from agent.formats.grid_schema import COST_POINT_KEYS
 from agent.formats.yaml_text import Node
+from agent.grid.elements import Battery, Bus, CostPoints, Generator, Line
+from agent.grid.fields import fields_of
 from sim_host.feeders.tables.numbers import Numbers
 from sim_host.feeders.tables.table import Cell, Row, Table
 
-ID_KEYS = ("id", "bus", "from", "to", "area")
+# The columns by what they hold. All others hold numbers.
+_FIELDS = {field.key or field.name: field for kind in (Bus, Line, Generator, Battery) for field in fields_of(kind)}
+ID_KEYS = {key for key, field in _FIELDS.items() if field.type is str and not field.options}
+_TEXT_KEYS = {key for key, field in _FIELDS.items() if field.type is str} | {"name", "credit", "cost_problem"}
+_FLAG_KEYS = {key for key, field in _FIELDS.items() if field.type is bool} | {"in_service"}
+_CURVE_KEYS = {key for key, field in _FIELDS.items() if field.type == CostPoints}
 
-_TEXT_KEYS = (*ID_KEYS, "name", "credit", "cost_problem")
-_FLAG_KEYS = ("in_service", "source")
 _SHAREABLE = (*_TEXT_KEYS, *_FLAG_KEYS, "kv", "vm_min", "vm_max")  # a merged power or impedance might be a total
 _NOTES = re.compile(r"(note|comment|remark|description)s?(_.*|[0-9]*)")
 _WHOLE = re.compile(r"([0-9]+)[.,]0+")
@@ -33,7 +37,7 @@ class Sheet:
         self.problems: list[tuple[int, str]] = []
         self._whole_ids = whole_ids
         self._keys = [key for key in table.columns if not _NOTES.fullmatch(key)]
-        self._numbers = Numbers(table, {*self._keys} - {*_TEXT_KEYS, *_FLAG_KEYS, *COST_POINT_KEYS})
+        self._numbers = Numbers(table, set(self._keys) - _TEXT_KEYS - _FLAG_KEYS - _CURVE_KEYS)
         self._document, self._read = document, frozenset(self._keys)
         self._text = lru_cache(maxsize=4096)(partial(self.value, row=0))
         self.filled = [row for row in table.rows if not self._read.isdisjoint(row.cells)]
@@ -66,7 +70,7 @@ class Sheet:
             raise ValueError(cell.problem)
         if cell.merged and key not in _SHAREABLE:
             raise ValueError("is merged over rows, so it could be for each or for all. Unmerge it and fill each row.")
-        if key in COST_POINT_KEYS:  # such as `0 0; 500 20`
+        if key in _CURVE_KEYS:  # such as `0 0; 500 20`
             texts = re.findall(r"[^\s;]+", re.sub(r"[][]|,\s", " ", cell.text))
             return [(repr(self._numbers.read(Cell(text))), row) for text in texts]
         if key not in _TEXT_KEYS and key not in _FLAG_KEYS:
@@ -98,6 +102,7 @@ class Sheet:
 
 class TableRow(Section):
     __slots__ = ("_faults", "_sheet")
+    AT, FOR_ALL = "in row", "in 'settings'"
 
     def __init__(self, document: Document, sheet: Sheet, row: Row) -> None:
         self._sheet = sheet
@@ -119,7 +124,6 @@ class TableRow(Section):
         if key is not None:
             self._unread.pop(key, None)
             message = self._faults.get(key, message)  # why the key has no value
-        message = message.replace(", first on line ", ", first in row ").replace("once at the top", "in 'settings'")
         self._sheet.problems.append((self.line, f"{self.place(key)}: {message}"))
 
     def finish(self) -> None:

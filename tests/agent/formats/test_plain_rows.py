@@ -18,6 +18,7 @@ SLIPS = [
     *(f"p_kw: {text}" for text in ("nan", "1_0", "1e999", ".inf", "0x1", "-", '"7"', "1, p_kw: 2", "1,5")),
     *("in_service: false", "kv: 0.4", "max_a: 9", "max_kva: .inf", "limit_kind: watts", "solar: perhaps", "solar: no"),
     *("vm_min: 0.8", "pkw: 1", "tap_min: 0.9", "id: 5", "kva: 3", "area: north", "q_min_kvar: 0"),
+    *("vm_pu: 1.01", "source: true", "kvar_per_kw: 0.1", "angle_max_deg: 20", "shunt_loss_kw: 1", "phases: 1"),
 ]
 
 
@@ -33,7 +34,7 @@ def both_ways(path, monkeypatch):
     with monkeypatch.context() as slowly:
         slowly.setattr(yaml_text, "_RUN", NEVER)
         slowly.setattr(expressions, "_PLAIN_LINES", NEVER)
-        slowly.setattr(grid_schema._Reader, "add", lambda *_: False)
+        slowly.setattr(grid_schema._Rows, "add_plain", lambda *_: False)
         assert quick == outcome(path), path.read_text() if path.is_file() else ""
     return quick
 
