@@ -6,7 +6,8 @@ import logging
 import signal
 import sys
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 from itertools import chain, islice
 from math import inf
 from pathlib import Path
@@ -16,67 +17,45 @@ from typer import Argument, Option
 
 from agent.errors import InputError
 from agent.formats.files import write_atomically
-from agent.protocol.packet import Packet
+from agent.protocol.packet import DATA_ACROSS, DATA_UP, KIND_NAMES, MORE, POLL, REPLY, Packet
 from sim_host.cli import options as o
 from sim_host.cli.traffic_display import PACKET_HEADER, REFRESH, describe, live_view, packet_line, screen
-from sim_host.saving import csv_text, make_folder
+from sim_host.saving import Row, csv_text, make_folder
+from sim_host.traffic.analysis import Analysis
 from sim_host.traffic.interface import Listener, ports_of
-from sim_host.traffic.layers import Sieve
+from sim_host.traffic.layers import Sieve, Sighting, addresses
 from sim_host.traffic.reader import Capture
-from sim_host.traffic.study import Study
-from sim_host.traffic.summary import FORMAT, Summary, analyse, summarise
-from sim_host.traffic.tables import TABLES, Row, flatten, packet_rows, rows_of
+from sim_host.traffic.summary import FORMAT, TABLES, Summary, analyse, flatten, rows_of, summarise
 
 USUAL_LIMIT = 40
-_LIST, _LIVE, _OUTPUT = "List of packets", "Live", "Output"
-
-CapturePath = Annotated[Path | None, Argument(metavar="CAPTURE", help="A pcap or pcapng file, gzipped or not.")]
-Packets = Annotated[bool, Option("--packets", help="List the packets one by one.", rich_help_panel=_LIST)]
-Link = Annotated[str | None, Option(metavar="BUS,BUS", help="List only this link's packets.", rich_help_panel=_LIST)]
-Agent = Annotated[
-    str | None, Option(metavar="BUS", help="List only packets to or from this bus.", rich_help_panel=_LIST)
-]
-Limit = Annotated[
-    int | None,
-    Option(help=f"List at most this many packets: {USUAL_LIMIT} by default, 0 for all.", rich_help_panel=_LIST),
-]
-Interface = Annotated[
-    str | None,
-    Option(
-        metavar="IFACE",
-        help="Listen on this network interface instead of reading a file. Needs root.",
-        rich_help_panel=_LIVE,
-    ),
-]
-Testbed = Annotated[
-    Path | None,
-    Option(metavar="TESTBED.yaml", help="Listen for the UDP ports that this testbed uses.", rich_help_panel=_LIVE),
-]
-Seconds = Annotated[
-    float | None, Option(help="Stop listening after this many seconds; by default, at Ctrl-C.", rich_help_panel=_LIVE)
-]
-Interval = Annotated[
-    float | None, Option(help="Average the data rates over steps of this many seconds.", rich_help_panel=_OUTPUT)
-]
-Csv = Annotated[bool, Option("--csv", help="Print one table as CSV.", rich_help_panel=_OUTPUT)]
-Table = Annotated[
-    str | None, Option(help=f"The table that --csv prints: {', '.join(TABLES)}.", rich_help_panel=_OUTPUT)
-]
+_FLAGS = {POLL: "poll", REPLY: "reply", MORE: "more"}
+_listing = partial(Option, rich_help_panel="List of packets")
+_live = partial(Option, rich_help_panel="Live")
+_output = partial(Option, rich_help_panel="Output")
 
 
 def traffic(
-    capture: CapturePath = None,
-    packets: Packets = False,
-    link: Link = None,
-    agent: Agent = None,
-    limit: Limit = None,
-    interface: Interface = None,
-    testbed: Testbed = None,
-    seconds: Seconds = None,
-    interval: Interval = None,
+    capture: Annotated[Path | None, Argument(metavar="CAPTURE", help="A pcap or pcapng file, gzipped or not.")] = None,
+    packets: Annotated[bool, _listing("--packets", help="List the packets one by one.")] = False,
+    link: Annotated[str | None, _listing(metavar="BUS,BUS", help="List only this link's packets.")] = None,
+    agent: Annotated[str | None, _listing(metavar="BUS", help="List only packets to or from this bus.")] = None,
+    limit: Annotated[
+        int | None, _listing(help=f"List at most this many packets: {USUAL_LIMIT} by default, 0 for all.")
+    ] = None,
+    interface: Annotated[
+        str | None,
+        _live(metavar="IFACE", help="Listen on this network interface instead of reading a file. Needs root."),
+    ] = None,
+    testbed: Annotated[
+        Path | None, _live(metavar="TESTBED.yaml", help="Listen for the UDP ports that this testbed uses.")
+    ] = None,
+    seconds: Annotated[
+        float | None, _live(help="Stop listening after this many seconds; by default, at Ctrl-C.")
+    ] = None,
+    interval: Annotated[float | None, _output(help="Average the data rates over steps of this many seconds.")] = None,
     as_json: o.Json = False,
-    as_csv: Csv = False,
-    table: Table = None,
+    as_csv: Annotated[bool, _output("--csv", help="Print one table as CSV.")] = False,
+    table: Annotated[str | None, _output(help=f"The table that --csv prints: {', '.join(TABLES)}.")] = None,
     out: o.Out = None,
 ) -> None:
     """Measure the agents' UDP traffic, from a capture or live. It needs no keys."""
@@ -99,6 +78,7 @@ def traffic(
     }
     if mistake := next((text for text, made in mistakes.items() if made), None):
         raise InputError(mistake)
+
     folder = None if out is None else make_folder(out)
     if capture is not None and packets:
         _print_packets(_chosen_packets(capture, link, agent, limit), as_json, as_csv, folder)
@@ -122,7 +102,7 @@ def traffic(
 
 
 def _listen(interface: str, testbed: Path, seconds: float, interval: float | None) -> Summary:
-    study, sieve = Study(interval), Sieve()
+    analysis, sieve = Analysis(interval), Sieve()
     ports = ports_of(testbed)
     end = time.monotonic() + seconds
 
@@ -137,9 +117,9 @@ def _listen(interface: str, testbed: Path, seconds: float, interval: float | Non
         with screen() as draw:
             while (left := end - time.monotonic()) > 0:
                 if sys.stderr.isatty():
-                    draw(live_view(study, time.time()))
-                study.take(sieve.sift(listener.frames(min(left, REFRESH))))
-        return summarise(study, sieve, listener.warnings())
+                    draw(live_view(analysis, time.time()))
+                analysis.take(sieve.sift(listener.frames(min(left, REFRESH))))
+        return summarise(analysis, sieve, listener.warnings())
 
 
 def _chosen_packets(path: Path, link: str | None, agent: str | None, limit: int | None) -> Iterator[Row]:
@@ -152,7 +132,7 @@ def _chosen_packets(path: Path, link: str | None, agent: str | None, limit: int 
         )
 
     capture, sieve = Capture(path), Sieve()
-    rows = packet_rows(sieve.read(capture), wanted)
+    rows = _packet_rows(sieve.read(capture), wanted)
     if (first := next(rows, None)) is None and (link is not None or agent is not None):
         raise InputError(f"{path}: no packet fits that choice. Leave out --packets to see the links and agents.")
 
@@ -165,6 +145,30 @@ def _chosen_packets(path: Path, link: str | None, agent: str | None, limit: int 
             logging.warning(warning)
 
     return limited()
+
+
+def _packet_rows(sightings: Iterable[Sighting], wanted: Callable[[Packet], bool]) -> Iterator[Row]:
+    """Times count from the first of our packets, wanted or not."""
+    analysis, origin = Analysis(), None
+    for when, size, packet, frame, ip, udp in sightings:
+        origin = when if origin is None else origin
+        if wanted(packet):
+            source, destination = addresses(frame, ip, udp)
+            is_data = DATA_UP <= packet.kind <= DATA_ACROSS
+            yield {
+                "time": round(when - origin, 6),
+                "source": str(source),
+                "destination": str(destination),
+                "sender": packet.sender,
+                "receiver": packet.receiver,
+                "kind": KIND_NAMES[packet.kind],
+                "frame_bytes": size,
+                "payload_bytes": len(packet.payload),
+                "values": len(packet.payload) // 8 if is_data else 0,
+                **{name: getattr(packet, name) for name in ("run", "round", "seq", "have", "want")},
+                "flags": " ".join(name for bit, name in _FLAGS.items() if packet.flags & bit),
+                "repeat": analysis.add(when, size, packet),
+            }
 
 
 def _print_packets(rows: Iterator[Row], as_json: bool, as_csv: bool, folder: Path | None) -> None:

@@ -1,4 +1,4 @@
-"""Traffic figures for a terminal: the tables of a study, the list of packets and the live monitor."""
+"""Traffic figures for a terminal: the tables of an analysis, the list of packets and the live monitor."""
 
 import contextlib
 import sys
@@ -10,10 +10,10 @@ from typing import Any
 from sim_host.cli.display import progress_line, shortened, table
 from sim_host.execution.in_process import Progress
 from sim_host.execution.udp.recorder import Watch
+from sim_host.saving import Row
+from sim_host.traffic.analysis import Analysis
 from sim_host.traffic.monitor import HOLD, Monitor
-from sim_host.traffic.study import Study
-from sim_host.traffic.summary import Summary, recent_rates, summarise
-from sim_host.traffic.tables import Row, printable
+from sim_host.traffic.summary import Summary, printable, recent_rates, summarise
 
 REFRESH = 0.5  # seconds
 RECENT = 1.0  # seconds behind a live rate
@@ -46,11 +46,11 @@ def packet_line(row: Row) -> str:
     return _PACKET_LINE.format(f"{row['time']:.6f}", *cells, ", ".join(details)).rstrip()
 
 
-def live_view(study: Study, now: float) -> str:
-    summary = summarise(study, series=False)
+def live_view(analysis: Analysis, now: float) -> str:
+    summary = summarise(analysis, series=False)
     if not summary["links"]:
         return "no packets yet"
-    agents = _agents(summary, recent_rates(study, now, RECENT))
+    agents = _agents(summary, recent_rates(analysis, now, RECENT))
     return "\n\n".join((_headline(summary), agents, _kinds(summary), _links(summary)))
 
 
@@ -93,7 +93,7 @@ def watching_run(monitored: bool) -> Iterator[tuple[Progress | None, Watch | Non
             monitor.catch_up(now)
             began = time.thread_time()
             if sys.stderr.isatty():
-                draw(f"{state}\n{live_view(monitor.study, now)}")
+                draw(f"{state}\n{live_view(monitor.analysis, now)}")
             pause = max(REFRESH, (time.thread_time() - began) / MOST_SHARE)
 
     with screen() as draw, contextlib.redirect_stdout(sys.stderr):  # a method's `print` must not spoil --json
@@ -105,7 +105,7 @@ def watching_run(monitored: bool) -> Iterator[tuple[Progress | None, Watch | Non
             ended.set()
             thread.join()
     monitor.catch_up()
-    print(describe(summarise(monitor.study)), end="\n\n", file=sys.stderr)
+    print(describe(summarise(monitor.analysis)), end="\n\n", file=sys.stderr)
 
 
 def _number(value: float | None, digits: int = 0) -> str:

@@ -35,13 +35,13 @@ def draw_by_bus(axes: Axes, feeder: Feeder, runs: Runs, key: str, ticks: int = 2
     axes.set_xlabel("bus")
 
 
-def draw_history(axes: Axes, run: Result, key: str, tint: str, name: str = "") -> None:
-    values = column(run.history, key)
+def draw_history(axes: Axes, history: Sequence[Row], key: str, tint: str, name: str = "") -> None:
+    values = column(history, key)
     values[~(np.abs(values) < 1e100)] = np.nan  # a diverged run would overflow the axis
     if key == "residual":
         values[values <= 0] = np.nan
     marker = "o" if len(values) < 60 else ""
-    axes.plot(column(run.history, "iteration"), values, color=tint, marker=marker, markersize=3, label=label(name))
+    axes.plot(column(history, "iteration"), values, color=tint, marker=marker, markersize=3, label=label(name))
     axes.set_xlabel("iteration")
 
 
@@ -148,17 +148,17 @@ def set_points(feeder: Feeder, runs: Runs) -> Figure | None:
 
 
 @charted("convergence", "The source's power and the method's own residual, as the source's agent saw them.")
-def convergence(runs: Runs) -> Figure | None:
-    if not (shown := {name: run for name, run in runs.items() if run.get("history")}):
+def convergence(runs: Mapping[str, Row]) -> Figure | None:
+    if not (shown := {name: run["history"] for name, run in runs.items() if run.get("history")}):
         return None
     figure, grid = panels(len(shown), 2, height=0.4 + 2.4 * len(shown))
-    for number, (name, run) in enumerate(shown.items()):
+    for number, (name, history) in enumerate(shown.items()):
         power, residual = grid[2 * number : 2 * number + 2]
         for axes, key, title in ((power, "source_kw", "source power (kW)"), (residual, "residual", "residual")):
-            draw_history(axes, run, key, colour(number))
+            draw_history(axes, history, key, colour(number))
             axes.set(ylabel=title, title=label(name))
             style.whole_ticks(axes.xaxis)
-        if any(0 < (point["residual"] or 0) < 1e100 for point in run.history):
+        if any(0 < (point["residual"] or 0) < 1e100 for point in history):
             style.log_scale(residual, "y")
     return figure
 

@@ -52,7 +52,7 @@ def comparison_page(feeder: Feeder, result: Result) -> Page:
         error_curves(result.methods) or Text("This needs an answer from IPOPT, and one from a method that has links."),
         DataTable("error_curves", [c for c in shown if points and c.key in points[0]], points, "The points above."),
     )
-    page.add("Convergence", convergence({row["algorithm"]: Result(row) for row in result.methods}))
+    page.add("Convergence", convergence({row["algorithm"]: row for row in result.methods}))
     return page
 
 

@@ -82,7 +82,7 @@ def _feeder_figure(feeder: Feeder, runs: Runs, their_iterations: int) -> Figure:
     figure, (power, volts, price, residual) = panels(2, 2, height=5.8)
     for axes, key in ((power, "source_kw"), (residual, "residual")):
         for number, (name, run) in enumerate(runs.items()):
-            later = Result(history=[{**point, "iteration": point["iteration"] + 1} for point in run.history])
+            later = [{**point, "iteration": point["iteration"] + 1} for point in run.history]
             draw_history(axes, later, key, colour(number), name)  # counted from 1, for the log axis
             axes.lines[-1].set_zorder(5 - number)  # the run that stops first lies on the other's curve
         axes.axvline(their_iterations, label=paper.THEIRS, **LIMIT)

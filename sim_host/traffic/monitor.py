@@ -1,14 +1,15 @@
-"""A study of a run in progress. The run's event loop only queues datagrams; another thread counts them."""
+"""An analysis of a run in progress. The run's event loop only queues datagrams; another thread counts them."""
 
 import time
 from bisect import bisect_left
 from collections import deque
 from collections.abc import Sequence
 from math import inf
+from operator import attrgetter
 
 from agent.protocol.packet import FRAME_OVERHEAD, decode
 from sim_host.execution.udp.recorder import Datagram
-from sim_host.traffic.study import Study
+from sim_host.traffic.analysis import Analysis
 
 HOLD = 0.4  # seconds that datagrams wait, so that the daemons' late copies can be put in order among them
 SLICE = 64  # datagrams counted before the run gets the interpreter back
@@ -17,7 +18,7 @@ IPV6_EXTRA = 20  # bytes
 
 class Monitor:
     def __init__(self) -> None:
-        self.study = Study()
+        self.analysis = Analysis()
         self._arrived: deque[Sequence[Datagram]] = deque()
         self._held: list[Datagram] = []
 
@@ -30,16 +31,12 @@ class Monitor:
         held = self._held
         for _ in range(len(self._arrived)):
             held += self._arrived.popleft()
-        held.sort(key=_time)
-        due = bisect_left(held, until, key=_time)
+        held.sort(key=attrgetter("time"))
+        due = bisect_left(held, until, key=attrgetter("time"))
         for number, (when, source, destination, payload) in enumerate(held[:due], 1):
             if (packet := decode(payload)) is not None:
                 size = len(payload) + FRAME_OVERHEAD + IPV6_EXTRA * (":" in source.host + destination.host)
-                self.study.add(when, size, packet, (source, destination))
+                self.analysis.add(when, size, packet, (source, destination))
             if number % SLICE == 0 and until < inf:
                 time.sleep(1e-4)
         del held[:due]
-
-
-def _time(datagram: Datagram) -> float:
-    return datagram.time

@@ -1,56 +1,58 @@
-"""A study's figures, as the document that `opf-host traffic --json` prints."""
+"""An analysis as the document that `opf-host traffic --json` prints, and as flat rows that are safe to print."""
 
 import os
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 from agent.protocol.packet import DATA_ACROSS, DATA_DOWN, DATA_UP, HELLO, HOST, REQUEST
 from agent.protocol.peer import Address
+from sim_host.saving import Row
+from sim_host.traffic.analysis import MOST_DIRECTIONS, Analysis, Direction, describe_times, quantile
 from sim_host.traffic.layers import Sieve
 from sim_host.traffic.reader import Capture
-from sim_host.traffic.study import MOST_DIRECTIONS, Direction, Study
-from sim_host.traffic.tallies import describe_times, quantile
 
 FORMAT = 1
+TABLES = ("links", "agents", "sizes", "rates", "link-rates")
 _LINE_KINDS = {REQUEST: "request", DATA_UP: "data_up", DATA_DOWN: "data_down", DATA_ACROSS: "data_across"}
-KINDS = (*_LINE_KINDS.values(), "control")
 
 Summary = dict[str, Any]
 
 
 def analyse(path: str | os.PathLike[str], interval: float | None = None) -> Summary:
     """The figures of a capture file. One that cannot be read raises `InputError`."""
-    capture, sieve, study = Capture(Path(path)), Sieve(), Study(interval)
-    study.take(sieve.read(capture))
-    summary = summarise(study, sieve, capture.warnings())
-    if interval and study.interval != interval:
-        summary["warnings"].append(f"--interval {interval:g} gives too long a series; it is {study.interval:g} s.")
+    capture, sieve, analysis = Capture(Path(path)), Sieve(), Analysis(interval)
+    analysis.take(sieve.read(capture))
+    summary = summarise(analysis, sieve, capture.warnings())
+    if interval and analysis.interval != interval:
+        summary["warnings"].append(f"--interval {interval:g} gives too long a series; it is {analysis.interval:g} s.")
     return summary
 
 
-def summarise(study: Study, sieve: Sieve | None = None, warnings: Sequence[str] = (), series: bool = True) -> Summary:
+def summarise(
+    analysis: Analysis, sieve: Sieve | None = None, warnings: Sequence[str] = (), series: bool = True
+) -> Summary:
     """Without `series`, the rates over time are left out."""
     sieve = sieve or Sieve()
-    ways = [way for way in study.directions.values() if way.boots]
+    ways = [way for way in analysis.directions.values() if way.boots]
     ways.sort(key=lambda way: (not way.is_line, sorted(map(_order, (way.sender, way.receiver))), _order(way.sender)))
-    run_seconds = max(study.run_last - study.run_first, 0.0)
+    run_seconds = max(analysis.run_last - analysis.run_first, 0.0)
     total = _volume(ways, run_seconds)
     notes = [*warnings, *sieve.warnings()]
-    if study.unlisted[0]:
+    if analysis.unlisted[0]:
         notes.append(f"only the first {MOST_DIRECTIONS // 2:,} links are listed; the totals cover them all.")
     if not ways:
         notes.append("no edge-opf packet was seen. Check the interface and the capture filter.")
-    agents = _agents(study)
+    agents = _agents(analysis)
     return {
         "format": FORMAT,
-        "packets": total["packets"] + study.duplicates[0] + study.unlisted[0],
-        "bytes": total["bytes"] + study.duplicates[1] + study.unlisted[1],
-        "duplicates": dict(zip(("packets", "bytes"), study.duplicates, strict=True)),
+        "packets": total["packets"] + analysis.duplicates[0] + analysis.unlisted[0],
+        "bytes": total["bytes"] + analysis.duplicates[1] + analysis.unlisted[1],
+        "duplicates": dict(zip(("packets", "bytes"), analysis.duplicates, strict=True)),
         "other": {"packets": sieve.other_packets, "bytes": sieve.other_bytes},
-        "start_time": study.first if ways else None,
-        "seconds": round(max(study.last - study.first, 0.0), 6),
+        "start_time": analysis.first if ways else None,
+        "seconds": round(max(analysis.last - analysis.first, 0.0), 6),
         "run_seconds": round(run_seconds, 6),
         **{key: total[key] for key in ("kinds", "mbit_s", "rounds", "bytes_per_round", "resends", "polls")},
         **_dialogue(ways),
@@ -65,23 +67,47 @@ def summarise(study: Study, sieve: Sieve | None = None, warnings: Sequence[str] 
             for kind, sizes in _sizes(ways).items()
             for size, packets in sorted(sizes.items())
         ],
-        **({"rates": _rates(study, agents)} if series else {}),
+        **({"rates": _rates(analysis, agents)} if series else {}),
     }
 
 
-def recent_rates(study: Study, now: float, seconds: float) -> dict[str, tuple[float, float]]:
+def recent_rates(analysis: Analysis, now: float, seconds: float) -> dict[str, tuple[float, float]]:
     """Each agent's Mbit/s, sent and received, over the whole intervals that make up about the last `seconds`."""
-    end, count = int((now - study.origin) // study.interval), max(round(seconds / study.interval), 1)
+    end, count = int((now - analysis.origin) // analysis.interval), max(round(seconds / analysis.interval), 1)
 
     def rate(ways: Sequence[Direction]) -> float:
         volume = sum(way.volume.get(number, 0) for way in ways for number in range(end - count, end))
-        return 8e-6 * volume / (count * study.interval)
+        return 8e-6 * volume / (count * analysis.interval)
 
-    return {name: (rate(ways), rate([way.back for way in ways])) for name, (_, ways) in _agents(study).items()}
+    return {name: (rate(ways), rate([way.back for way in ways])) for name, (_, ways) in _agents(analysis).items()}
 
 
-def kind_of(kind: int, on_line: bool) -> str:
-    return _LINE_KINDS.get(kind, "control") if on_line else "control"
+def printable(text: str) -> str:
+    """Anyone can put a name in a packet, so its control characters must not reach a terminal."""
+    return text if text.isprintable() else "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
+
+
+def rows_of(summary: Summary, table: str) -> Iterator[Row]:
+    if table in summary and table != "rates":
+        return map(flatten, summary[table])
+    times, series = summary["rates"]["times"], summary["rates"]["agents" if table == "rates" else "links"]
+    return (
+        flatten({"time": time} | {key: value[n] if isinstance(value, list) else value for key, value in one.items()})
+        for one in series
+        for n, time in enumerate(times)
+    )
+
+
+def flatten(row: Row, prefix: str = "") -> dict[str, Any]:
+    """`{"sent": {"kinds": {"request": {"bytes": 1}}}}` becomes `{"sent_request_bytes": 1}`."""
+    flat: dict[str, Any] = {}
+    for key, value in row.items():
+        if isinstance(value, dict):
+            flat |= flatten(value, prefix if key == "kinds" else f"{prefix}{key}_")
+        else:
+            cell = " ".join(value) if isinstance(value, list) else value
+            flat[prefix + key] = printable(cell) if isinstance(cell, str) else cell
+    return flat
 
 
 def _order(name: str) -> tuple[bool, int, str]:
@@ -89,9 +115,9 @@ def _order(name: str) -> tuple[bool, int, str]:
     return name.startswith("("), len(name), name
 
 
-def _agents(study: Study) -> dict[str, tuple[Address | None, list[Direction]]]:
+def _agents(analysis: Analysis) -> dict[str, tuple[Address | None, list[Direction]]]:
     """The address and outward directions of each process: names that share an address are one agent."""
-    ways = study.directions.values()
+    ways = analysis.directions.values()
     place: dict[str, Address] = {}
     for end in (0, 1):
         for way in ways:
@@ -120,11 +146,11 @@ def _agent(name: str, address: Address | None, ways: Sequence[Direction], run_se
 
 
 def _sizes(ways: Sequence[Direction]) -> dict[str, Counter[int]]:
-    by_kind: dict[str, Counter[int]] = {kind: Counter() for kind in KINDS}
+    by_kind: dict[str, Counter[int]] = {kind: Counter() for kind in (*_LINE_KINDS.values(), "control")}
     for way in ways:
         for kind, sizes in enumerate(way.sizes):
             if sizes:
-                by_kind[kind_of(kind, way.is_line)].update(sizes)
+                by_kind[_LINE_KINDS.get(kind, "control") if way.is_line else "control"].update(sizes)
     return by_kind
 
 
@@ -171,23 +197,23 @@ def _dialogue(ways: Sequence[Direction]) -> Summary:
     }
 
 
-def _rates(study: Study, agents: dict[str, tuple[Address | None, list[Direction]]]) -> Summary:
-    used = [edge(way.volume) for way in study.directions.values() if way.volume for edge in (min, max)]
+def _rates(analysis: Analysis, agents: dict[str, tuple[Address | None, list[Direction]]]) -> Summary:
+    used = [edge(way.volume) for way in analysis.directions.values() if way.volume for edge in (min, max)]
     numbers = range(min(used, default=0), max(used, default=-1) + 1)
 
     def series(ways: Sequence[Direction]) -> list[float]:
-        return [round(8e-6 * sum(way.volume.get(n, 0) for way in ways) / study.interval, 6) for n in numbers]
+        return [round(8e-6 * sum(way.volume.get(n, 0) for way in ways) / analysis.interval, 6) for n in numbers]
 
     return {
-        "interval": study.interval,
-        "times": [round(study.origin - study.first + number * study.interval, 6) for number in numbers],
+        "interval": analysis.interval,
+        "times": [round(analysis.origin - analysis.first + number * analysis.interval, 6) for number in numbers],
         "agents": [
             {"agent": name, "sent_mbit_s": series(ways), "received_mbit_s": series([way.back for way in ways])}
             for name, (_, ways) in agents.items()
         ],
         "links": [
             {"sender": way.sender, "receiver": way.receiver, "mbit_s": series([way])}
-            for way in study.directions.values()
+            for way in analysis.directions.values()
             if way.volume
         ],
     }

@@ -108,8 +108,8 @@ def test_the_monitor_counts_what_the_capture_holds(tmp_path):
         "case22", edge="2,4", pcap=tmp_path / "a", monitor=monitor.watch
     )  # neighbours, whose link the host cannot see
     monitor.catch_up()
-    assert links_of(summarise(monitor.study)) == tshark_links(tmp_path / "a")
-    assert "2 > 4" in live_view(monitor.study, monitor.study.last)
+    assert links_of(summarise(monitor.analysis)) == tshark_links(tmp_path / "a")
+    assert "2 > 4" in live_view(monitor.analysis, monitor.analysis.last)
     with pytest.raises(InputError, match="--monitor needs UDP links"):
         solve("case22", monitor=monitor.watch)
 

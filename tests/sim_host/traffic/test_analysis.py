@@ -5,9 +5,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from sim_host.traffic import study
+from sim_host.traffic import analysis
+from sim_host.traffic.analysis import Seen, Times, describe_times
 from sim_host.traffic.summary import analyse
-from sim_host.traffic.tallies import Seen, Times, describe_times
 from tests.sim_host.traffic.made import (
     CONTROL,
     DEMO,
@@ -105,7 +105,7 @@ def test_the_series_of_a_long_capture_is_short_and_loses_nothing(tmp_path):
 
 def test_links_beyond_the_limit_stay_in_the_totals(monkeypatch):
     whole = analyse(DEMO)
-    monkeypatch.setattr(study, "MOST_DIRECTIONS", 4)
+    monkeypatch.setattr(analysis, "MOST_DIRECTIONS", 4)
     part = analyse(DEMO)
     assert (part["packets"], part["bytes"], len(part["links"])) == (whole["packets"], whole["bytes"], 4)
     assert links_of(part).items() < links_of(whole).items()

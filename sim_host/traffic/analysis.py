@@ -1,15 +1,18 @@
-"""Follows the protocol from outside, one packet at a time. docs/traffic.md defines what is counted."""
+"""Follows the protocol from outside, one packet at a time, in memory that does not grow with their number.
 
-from collections import defaultdict
-from collections.abc import Iterable
-from math import inf
+docs/traffic.md defines what is counted.
+"""
+
+from bisect import bisect_right
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Mapping
+from math import exp, inf, log
 from typing import TypeVar
 
 from agent.protocol.exchange import AHEAD
 from agent.protocol.packet import CONTROL, HELLO, HOST, POLL, REPLY, REQUEST, START, STATUS, STOP, Packet
 from agent.protocol.peer import Address
 from sim_host.traffic.layers import Sighting, addresses
-from sim_host.traffic.tallies import Seen, Times
 
 Kept = TypeVar("Kept")
 
@@ -21,9 +24,84 @@ MOST_INTERVALS = 100_000
 MOST_CELLS = 200_000  # intervals times directions
 MOST_DIRECTIONS = 8192  # twice what a testbed of 1,000 Pis in a row has
 REMEMBERED = 8  # runs on a link, and boots of its sender
+MOST_GAPS = 256
+STEPS = 50  # of a histogram of times, for each factor of e; so a quantile is right to 1%
+SHORTEST = 1e-6  # seconds
 
 
-class Flow:
+class Seen:
+    """A set of numbers that mostly come in order: the highest, and the gaps below it."""
+
+    __slots__ = ("_gaps", "highest")
+
+    def __init__(self) -> None:
+        self.highest = -1
+        self._gaps: list[int] = []  # the start and the end of each, in order
+
+    def add(self, number: int) -> bool:
+        """True if the number is new."""
+        gaps = self._gaps
+        if number == self.highest + 1:
+            self.highest = number
+            return True
+        if number > self.highest:
+            gaps += (self.highest + 1, number)
+            self.highest = number
+        else:
+            at = bisect_right(gaps, number)
+            if at % 2 == 0:
+                return False
+            pieces = ((gaps[at - 1], number), (number + 1, gaps[at]))
+            gaps[at - 1 : at + 1] = [edge for piece in pieces if piece[0] < piece[1] for edge in piece]
+        if len(gaps) > 2 * MOST_GAPS:
+            del gaps[1:3]  # join the oldest two: better to miss a repeat than to invent one
+        return True
+
+
+class Times:
+    """A histogram of durations on a logarithmic scale."""
+
+    __slots__ = ("counts", "longest", "total")
+
+    def __init__(self) -> None:
+        self.counts: defaultdict[int, int] = defaultdict(int)
+        self.total = 0.0
+        self.longest = 0.0
+
+    def add(self, seconds: float) -> None:
+        if seconds < SHORTEST:  # times from two machines can be out of order
+            seconds = SHORTEST
+        self.counts[int(STEPS * log(seconds / SHORTEST))] += 1
+        self.total += seconds
+        if seconds > self.longest:
+            self.longest = seconds
+
+
+def describe_times(parts: Iterable[Times]) -> dict[str, float | None]:
+    """The mean, median, 95th percentile and maximum of them all, in milliseconds."""
+    counts: Counter[int] = Counter()
+    total = longest = 0.0
+    for part in parts:
+        counts.update(part.counts)
+        total, longest = total + part.total, max(longest, part.longest)
+    if not counts:
+        return dict.fromkeys(("mean", "median", "p95", "max"))
+    median, p95 = (min(SHORTEST * exp((quantile(counts, share) + 0.5) / STEPS), longest) for share in (0.5, 0.95))
+    figures = {"mean": total / counts.total(), "median": median, "p95": p95, "max": longest}
+    return {name: round(1e3 * seconds, 3) for name, seconds in figures.items()}
+
+
+def quantile(counts: Mapping[int, int], share: float) -> float:
+    """The least value that this share of the counts does not exceed."""
+    left = share * sum(counts.values())
+    for value in sorted(counts):
+        left -= counts[value]
+        if left <= 0:
+            return value
+    return inf
+
+
+class Stream:
     """One run's data in one direction."""
 
     __slots__ = ("asked", "asked_at", "numbers", "round", "started")
@@ -53,11 +131,11 @@ class Direction:
         self.rounds = 0
         self.responses = Times()
         self.boots: dict[int, Seen] = {}
-        self.runs: dict[int, tuple[Flow, Flow]] = {}  # ours and that of the way back
+        self.runs: dict[int, tuple[Stream, Stream]] = {}  # ours and that of the way back
         self.back = self
 
 
-class Study:
+class Analysis:
     def __init__(self, interval: float | None = None) -> None:
         """`interval` is the step of the series of rates. It grows whenever the series would be too long."""
         self.directions: dict[tuple[str, str], Direction] = {}
@@ -82,6 +160,8 @@ class Study:
     def add(self, time: float, size: int, packet: Packet, ends: tuple[Address, Address] | None = None) -> str:
         """Count a packet, and say whether it was a repeat."""
         _, _, boot, counter, kind, sender, receiver, run, round_, flags, have, want, seq, _, _ = packet
+
+        # Find its direction, and set aside a datagram that was captured twice.
         way = self.directions.get((sender, receiver)) or self._open(sender, receiver, time)
         if way is None:
             self.unlisted[0] += 1
@@ -94,6 +174,7 @@ class Study:
             self.duplicates[1] += size
             return DUPLICATE
 
+        # Its size and its time. Comparisons are quicker here than `min` and `max`.
         if time > self.last:
             self.last = time
         if time < self.first:
@@ -105,23 +186,26 @@ class Study:
         if kind in (HELLO, STOP) or STATUS in (sender, receiver):
             return NEW
 
-        flow, back = way.runs.get(run) or _begin_run(way, run)
+        # What it is to its run: a start, a request or an answer.
+        stream, back = way.runs.get(run) or _begin_run(way, run)
         if kind == START:
-            repeated, flow.started = flow.started or bool(flags & POLL), True
+            repeated, stream.started = stream.started or bool(flags & POLL), True
         elif kind == REQUEST:
             repeated = False
             way.polls += flags & POLL
             way.requests += want > 0 and not flags & REPLY
         else:
-            repeated = not flow.numbers.add(seq)
+            repeated = not stream.numbers.add(seq)
             if not repeated:
                 way.answers += 1
-                if (asked_at := flow.asked_at.pop(seq, None)) is not None:
+                if (asked_at := stream.asked_at.pop(seq, None)) is not None:
                     way.responses.add(time - asked_at)
-                if round_ > flow.round:
-                    flow.round = round_
+                if round_ > stream.round:
+                    stream.round = round_
                     way.rounds += 1
                 repeated = bool(flags & POLL)  # the capture missed its first sending
+
+        # On a line, any packet may ask for data, which starts the clock of the answer.
         if way.is_line:
             if kind != START:
                 if time > self.run_last:
@@ -164,8 +248,8 @@ class Study:
                 way.volume[number // factor] += volume
 
 
-def _begin_run(way: Direction, run: int) -> tuple[Flow, Flow]:
-    ours, theirs = Flow(), Flow()
+def _begin_run(way: Direction, run: int) -> tuple[Stream, Stream]:
+    ours, theirs = Stream(), Stream()
     _remember(way.back.runs, run, (theirs, ours))
     return _remember(way.runs, run, (ours, theirs))
 
