@@ -7,19 +7,19 @@ A getter without a default requires its key.
 import difflib
 import os
 import re
-from collections.abc import Callable, Collection, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from enum import Enum
 from functools import lru_cache
 from itertools import islice
 from math import inf, isinf
 from pathlib import Path
-from typing import TypeVar, overload
+from typing import TypeVar
 
 from agent.errors import MOST_PROBLEMS, InputError
 from agent.formats.files import read_text
-from agent.formats.yaml_text import Node, Run, dump, given_twice, parse
+from agent.formats.yaml_text import Node, RowRun, dump, given_twice, parse
 
-__all__ = ["REQUIRED", "Document", "Required", "Section", "did_you_mean", "dump", "flag_of", "number_of"]
+__all__ = ["REQUIRED", "Document", "Required", "Section", "did_you_mean", "dump", "flag_of", "number_of", "some"]
 
 
 class Required(Enum):
@@ -28,6 +28,7 @@ class Required(Enum):
 
 REQUIRED = Required.REQUIRED
 Default = TypeVar("Default")
+Value = TypeVar("Value")
 Taker = Callable[[dict[str, str], int], bool]
 
 # Python's own float() and int() would also take "nan", "1_0" and other scripts' digits.
@@ -48,6 +49,11 @@ def did_you_mean(word: str, options: Iterable[str]) -> str:
     spelling = {option.lower(): option for option in sorted(options)}
     nearest = difflib.get_close_matches(word[:100].lower(), spelling, n=1)
     return f" Did you mean {spelling[nearest[0]]!r}?" if nearest else ""
+
+
+def some(names: Sequence[str], most: int = 3) -> str:
+    """The first few, and how many more there are."""
+    return ", ".join(names[:most]) + (f" and {len(names) - most} more" if len(names) > most else "")
 
 
 @lru_cache(maxsize=4096)  # so that the many equal figures of a large file are one object
@@ -145,23 +151,13 @@ class Section:
             self._unread.pop(key, None)
         self._document._record(self._line(key), message)
 
-    @overload
-    def text(self, key: str, default: str | Required = ...) -> str: ...
-    @overload
-    def text(self, key: str, default: None) -> str | None: ...
-    def text(self, key: str, default: str | Required | None = REQUIRED) -> str | None:
+    def text(self, key: str, default: Default | Required = REQUIRED) -> str | Default:
         text = self._scalar(key, default)
         return _fallback(default, "") if text is None else text
 
-    @overload
     def number(
-        self, key: str, default: float | Required = ..., minimum: float = ..., maximum: float = ...
-    ) -> float: ...
-    @overload
-    def number(self, key: str, default: None, minimum: float = ..., maximum: float = ...) -> float | None: ...
-    def number(
-        self, key: str, default: float | Required | None = REQUIRED, minimum: float = -inf, maximum: float = inf
-    ) -> float | None:
+        self, key: str, default: Default | Required = REQUIRED, minimum: float = -inf, maximum: float = inf
+    ) -> float | Default:
         """A finite number. `.inf` and `-.inf` are taken only by `limit`."""
         text = self._scalar(key, default)
         if text is not None:
@@ -183,13 +179,9 @@ class Section:
             return float(text.replace(".", ""))
         return self.number(key, default)
 
-    @overload
-    def integer(self, key: str, default: int | Required = ..., minimum: float = ..., maximum: float = ...) -> int: ...
-    @overload
-    def integer(self, key: str, default: None, minimum: float = ..., maximum: float = ...) -> int | None: ...
     def integer(
-        self, key: str, default: int | Required | None = REQUIRED, minimum: float = -inf, maximum: float = inf
-    ) -> int | None:
+        self, key: str, default: Default | Required = REQUIRED, minimum: float = -inf, maximum: float = inf
+    ) -> int | Default:
         text = self._scalar(key, default)
         if text is not None:
             if not _INTEGER.fullmatch(text):
@@ -206,13 +198,9 @@ class Section:
             self.problem(f"'{key}' must be true or false, not {_shown(text)}.", key)
         return default is True
 
-    @overload
-    def choice(self, key: str, options: Collection[str], default: str | Required = ...) -> str: ...
-    @overload
-    def choice(self, key: str, options: Collection[str], default: None) -> str | None: ...
-    def choice(self, key: str, options: Collection[str], default: str | Required | None = REQUIRED) -> str | None:
+    def choice(self, key: str, options: Collection[str], default: Default | Required = REQUIRED) -> str | Default:
         text = self._scalar(key, default)
-        if text in options:
+        if text is not None and text in options:
             return text
         if text is not None:
             listed = ", ".join(options)
@@ -249,7 +237,7 @@ class Section:
         """
         known: set[str] = set()
         for item, first in self._list(key, "- {name: value, ...}"):
-            if isinstance(item, Run):
+            if isinstance(item, RowRun):
                 for line, words in enumerate(item.rows(), first):
                     texts = dict(zip(words[::2], words[1::2]))  # noqa: B905 (a keyword doubles its time)
                     if 2 * len(texts) < len(words):
@@ -315,7 +303,7 @@ class Section:
         return False
 
 
-def _fallback(default: Default | Required, stand_in: Default) -> Default:
+def _fallback(default: Default | Required, stand_in: Value) -> Default | Value:
     return stand_in if default is REQUIRED else default
 
 

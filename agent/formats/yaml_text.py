@@ -20,7 +20,7 @@ MAX_ROWS = 1_000_000  # mappings in one list: a feeder's most lines
 MAX_VALUES = 500_000  # all else under one key: a feeder's most buses
 
 # A value and the line on which it, or its key, starts. The value is None where nothing is written.
-Node: TypeAlias = tuple["str | list[Node] | dict[str, Node] | Run | None", int]
+Node: TypeAlias = tuple["str | list[Node] | dict[str, Node] | RowRun | None", int]
 
 _Loader = getattr(yaml, "CBaseLoader", yaml.BaseLoader)
 _UNPRINTABLE = re.compile("[\0-\x08\x0b-\x1f\x7f-\x9f\u2028\u2029\ufffe\uffff]")
@@ -32,7 +32,7 @@ _ROW = rf"- \{{{_PAIR}(?:, {_PAIR}){{0,40}}\}}\n"
 _RUN = re.compile(rf"^( *){_ROW}(?:\1{_ROW}){{7,999}}", re.MULTILINE)
 
 
-class Run(NamedTuple):
+class RowRun(NamedTuple):
     """Successive items of a list, each like `- {id: a, p_kw: 5}` on a line of its own.
 
     They are the bulk of a large file. Kept as text, they take a tenth of the parser's time and memory.
@@ -67,19 +67,19 @@ def parse(text: str, origin: str) -> tuple[Node, list[tuple[int, str]]]:
         raise InputError(f"{origin}: this is not valid YAML: {error}") from None
 
 
-def _without_runs(text: str) -> tuple[str, dict[int, Run]]:
+def _without_runs(text: str) -> tuple[str, dict[int, RowRun]]:
     """The text with one empty row in place of each run, and the runs by their first lines. No line moves."""
     kept, runs, line, at = list[str](), {}, 1, 0
     for found in _RUN.finditer(text):
         line += text.count("\n", at, found.start())
-        runs[line], rows = Run(found[0]), found[0].count("\n")
+        runs[line], rows = RowRun(found[0]), found[0].count("\n")
         kept += text[at : found.start()], found[1], "- {}", "\n" * rows
         line, at = line + rows, found.end()
     return "".join([*kept, text[at:]]), runs
 
 
 class _Builder:
-    def __init__(self, text: str, runs: dict[int, Run], origin: str) -> None:
+    def __init__(self, text: str, runs: dict[int, RowRun], origin: str) -> None:
         loader: Any = _Loader(text)
         self.next = loader.get_event
         self.runs = runs  # that are still to be met

@@ -1,4 +1,4 @@
-"""`opf-host convert`."""
+"""`opf-host convert` and `opf-host generate`, which write a feeder file."""
 
 import zlib
 from pathlib import Path
@@ -10,7 +10,7 @@ from agent.errors import InputError
 from agent.formats.files import write_atomically
 from sim_host.cli import options as o
 from sim_host.feeders import Feeder
-from sim_host.feeders.synthetic import with_pv
+from sim_host.feeders.synthetic import study_feeder, with_pv
 from sim_host.feeders.yaml_format import to_yaml
 from sim_host.options import SolveOptions
 
@@ -37,10 +37,22 @@ def convert(
     model = options.load(feeder)
     if model.opf_problem:
         raise InputError(model.opf_problem)
-    write_feeder(with_pv(model, pv, pv_size, seed), target, force)
+    _write_feeder(with_pv(model, pv, pv_size, seed), target, force)
 
 
-def write_feeder(model: Feeder, target: Path, force: bool) -> None:
+def generate(
+    target: Target,
+    buses: Annotated[int, Option(help="The number of buses, the source's included.")] = 10_001,
+    pv: Pv = 0.0,
+    pv_size: PvSize = 0.7,
+    seed: PvSeed = 0,
+    force: Force = False,
+) -> None:
+    """Write a made-up radial feeder of any size, for studies of scale."""
+    _write_feeder(with_pv(study_feeder(buses), pv, pv_size, seed), target, force)
+
+
+def _write_feeder(model: Feeder, target: Path, force: bool) -> None:
     if target.suffix.lower() not in (".yaml", ".yml"):
         raise InputError(f"{target}: the output is YAML. Give a name that ends in .yaml.")
     if target.is_file() and target.stat().st_size and not force:

@@ -12,8 +12,9 @@ from math import inf, sqrt
 import numpy as np
 
 from agent.errors import InputError
-from agent.grid.elements import MAX_NAME_BYTES, Bus, Generator, Line
+from agent.grid.elements import Bus, Generator, Line
 from agent.grid.phases import PHASES
+from agent.grid.rules import MAX_LABEL_BYTES
 from agent.grid.topology import depths, islands, neighbours, root_buses
 from sim_host.model.feeder import Feeder
 from sim_host.model.validate import validate
@@ -29,6 +30,8 @@ def balanced(feeder: Feeder) -> Feeder:
     """Buses and generators keep their ids, and loads draw their rated power. A balanced feeder is returned as it is."""
     if not feeder.three_phase:
         return feeder
+
+    # The pattern: each live node at 1 p.u., at the angle that it has with no load.
     unloaded = [bus._replace(phases=bus.phases._replace(legs=(), g_s=(), b_s=())) for bus in feeder.buses if bus.phases]
     roots = root_buses(feeder, neighbours(feeder))
     first = tuple(unit for unit in feeder.generators if unit.source and unit.bus in roots)  # so that no current flows
@@ -36,6 +39,7 @@ def balanced(feeder: Feeder) -> Feeder:
     no_load = grid.linear_voltage(0.0)
     pattern = np.where(abs(no_load) > _NEUTRAL_BELOW * grid.base, grid.base * np.exp(1j * np.angle(no_load)), 0)
 
+    # One line for each pair of buses, pointing away from the source.
     distance = depths(feeder)
     between: defaultdict[tuple[str, str], list[Line]] = defaultdict(list)
     for line in feeder.lines:
@@ -96,6 +100,7 @@ def _bus(bus: Bus, grid: Conductors, pattern: Array) -> Bus:
 
 def _line(group: list[Line], near: str, far: Bus, grid: Conductors, pattern: Array) -> Line:
     """One line for all the elements between two buses."""
+    # Their joint admittance, with the near bus's `n` nodes first.
     ends = [
         (grid.at(line.from_bus, p.from_nodes) + grid.at(line.to_bus, p.to_nodes), _matrix(p.g_s, p.b_s))
         for line in group
@@ -108,6 +113,7 @@ def _line(group: list[Line], near: str, far: Bus, grid: Conductors, pattern: Arr
         y[np.ix_(places, places)] += matrix
     n = sum(grid.nodes[node][0] == near for node in nodes)
 
+    # The pi section and ratio that take the same power when the far end is open, and when it is driven.
     sent, nominal = pattern[nodes[:n]], pattern[nodes[n:]]
     if not (sent.any() and nominal.any()):
         raise InputError(f"{group[0].id} joins only neutrals, so it has no balanced form. Solve in three phases.")
@@ -124,7 +130,7 @@ def _line(group: list[Line], near: str, far: Bus, grid: Conductors, pattern: Arr
     least = -inf if any(_MESH_SIDE.fullmatch(line.id) for line in group) else 0.0
     name = "+".join(line.id for line in group)
     return Line(
-        name if len(name.encode()) <= 4 * MAX_NAME_BYTES else group[0].id,
+        name if len(name.encode()) <= MAX_LABEL_BYTES else group[0].id,
         near,
         far.id,
         far.kv,

@@ -15,7 +15,7 @@ from agent.grid.elements import Generator
 from agent.grid.horizon import Horizon
 from agent.grid.readings import Readings
 from sim_host.feeders.tables.numbers import Numbers
-from sim_host.feeders.tables.table import Row, Table, key_of, read_csv
+from sim_host.feeders.tables.table import CellRow, CellTable, key_of, read_csv
 from sim_host.model.feeder import Feeder
 
 DAY = 86_400
@@ -135,7 +135,7 @@ def read_profile(path: Path, feeder: Feeder, priced: bool = True) -> Profile:
     return Profile(tuple(moments), step)
 
 
-def _single_columns(table: Table, feeder: Feeder, priced: bool) -> dict[str, dict[str, str]]:
+def _single_columns(table: CellTable, feeder: Feeder, priced: bool) -> dict[str, dict[str, str]]:
     """The keys of columns such as `load_27` and `sun_pv1`, by their kind and then by the id that they name."""
     found: dict[str, dict[str, str]] = {kind: {} for kind in MOST}
     for key, heading in table.headings.items():
@@ -161,7 +161,7 @@ def _single_columns(table: Table, feeder: Feeder, priced: bool) -> dict[str, dic
     return found
 
 
-def _value(table: Table, numbers: Numbers, row: Row, key: str) -> float:
+def _value(table: CellTable, numbers: Numbers, row: CellRow, key: str) -> float:
     """A problem is added to the table's, and gives 0."""
     try:
         if key not in row.cells:
@@ -184,7 +184,7 @@ def _value(table: Table, numbers: Numbers, row: Row, key: str) -> float:
         return 0.0
 
 
-def _step(table: Table, times: list[float]) -> float:
+def _step(table: CellTable, times: list[float]) -> float:
     gaps = [round(now - before, 3) for before, now in pairwise(times)]
     gaps = [gap + DAY * (before < DAY and gap < -DAY / 2) for before, gap in zip(times, gaps, strict=False)]  # midnight
     ((step, _),) = Counter(gaps).most_common(1)

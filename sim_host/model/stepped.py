@@ -12,7 +12,7 @@ from agent.grid.phases import PHASES
 MOST_STEPS = 200  # of one device
 SECTION_KEYS = ("r_ohm", "x_ohm", "g_us", "b_us", "tap", "shift_deg")
 
-Table = tuple[tuple[float, ...], ...]  # a row for each position, from the lowest
+ByPosition = tuple[tuple[float, ...], ...]  # a row for each position, from the lowest
 
 
 class TapChanger(NamedTuple):
@@ -25,7 +25,7 @@ class TapChanger(NamedTuple):
     tap_steps: int  # intervals, so there is one position more
     tap: float
     bus: str = ""  # on a three-phase feeder, that of the tapped winding
-    sections: Table = ()  # the line's SECTION_KEYS, where the tap is not simply its ratio
+    sections: ByPosition = ()  # the line's SECTION_KEYS, where the tap is not simply its ratio
 
     @property
     def plain(self) -> bool:
@@ -45,7 +45,7 @@ class Capacitor(NamedTuple):
     step_kvar: float  # injected at 1 p.u.; on a three-phase feeder, in wye on the bus's phases
     steps: int
     steps_on: float = 0  # whole, but in a search for the continuous optimum
-    shunts: Table = ()  # in place of step_kvar: kW and kvar, or the bus's g_s and then its b_s
+    shunts: ByPosition = ()  # in place of step_kvar: kW and kvar, or the bus's g_s and then its b_s
 
 
 def tapped(line: Line, changer: TapChanger, position: float) -> Line:

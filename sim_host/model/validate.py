@@ -8,6 +8,7 @@ from typing import Any
 from unicodedata import category
 
 from agent.errors import InputError, capped
+from agent.formats.document import some
 from agent.grid.elements import Battery, Bus, CostPoints, Generator, Line, segments
 from agent.grid.fields import RowField, fields_of
 from agent.grid.rules import row_problems
@@ -142,7 +143,8 @@ def _supply_problems(feeder: Feeder) -> Iterator[str]:
     fed = {unit.bus for unit in sources}
     for island in islands(feeder):
         if fed.isdisjoint(island):
-            subject = f"bus {island[0]!r} has" if len(island) == 1 else f"buses {_some(list(map(repr, island)))} have"
+            names = some(list(map(repr, island)), 8)
+            subject = f"bus {names} has" if len(island) == 1 else f"buses {names} have"
             yield f"{subject} no supply: no line in service leads to a source. Add a line or a source."
     if len(sources) > 1:
         solid = tuple(line for line in feeder.lines if not (line.r_ohm or line.x_ohm or line.phases))
@@ -154,7 +156,3 @@ def _supply_problems(feeder: Feeder) -> Iterator[str]:
                     f"the sources {other.id!r} at bus {other.bus!r} and {unit.id!r} at bus {unit.bus!r} have no "
                     "impedance between them. Make one of them an ordinary generator."
                 )
-
-
-def _some(names: list[str], most: int = 8) -> str:
-    return ", ".join(names[:most]) + (f" and {len(names) - most} more" if len(names) > most else "")

@@ -7,9 +7,9 @@ from itertools import groupby
 import numpy as np
 
 from sim_host.feeders.matpower import values
-from sim_host.feeders.matpower.names import INDEX_FUNCTIONS
 from sim_host.feeders.matpower.scanner import NAME, Scanner
-from sim_host.feeders.matpower.values import Index, Matrix, Refused, Value, floats, matrix, scalar
+from sim_host.feeders.matpower.tables import INDEX_FUNCTIONS
+from sim_host.feeders.matpower.values import Index, Invalid, Matrix, Value, floats, matrix, scalar
 
 MOST_NESTING = 32
 MOST_WORK = 100_000_000  # numbers computed for one file; bounds both time and memory
@@ -31,7 +31,7 @@ _PLAIN_LINES = re.compile(r"(?:[ \t]*[-+0-9][-+0-9.eE \t]*;?\n){8,2000}")
 _EMPTY_CELL = re.compile(r"(?:^|,)\s*,")
 _TIGHT_COMMA, _BARE_SPACE = re.compile(r"\d,\d"), re.compile(r"\d[ \t]+-?\d")
 
-Row = tuple[int, list[float] | Matrix]  # where it starts in the text, and its numbers
+MatrixRow = tuple[int, list[float] | Matrix]  # where it starts in the text, and its numbers
 
 
 class Evaluator(Scanner):
@@ -50,13 +50,13 @@ class Evaluator(Scanner):
     def charge(self, numbers: int) -> None:
         self._work += numbers
         if self._work > MOST_WORK:
-            raise Refused(f"the file computes more than {MOST_WORK:,} numbers. Save it as plain tables with savecase")
+            raise Invalid(f"the file computes more than {MOST_WORK:,} numbers. Save it as plain tables with savecase")
 
     def expression(self, in_list: bool = False, lowest: int = 0) -> Value:
         """`in_list` is true directly inside [] or {}, where a space can end an element."""
         self._depth += 1
         if self._depth > MOST_NESTING:
-            raise Refused(f"the expression is nested more than {MOST_NESTING} deep. Split it into several statements")
+            raise Invalid(f"the expression is nested more than {MOST_NESTING} deep. Split it into several statements")
         left = self._signed(in_list, exponent=False)
         while True:
             if self.match(_TRANSPOSE):
@@ -104,7 +104,7 @@ class Evaluator(Scanner):
         start = self.at
         if number := self.match(_NUMBER):
             if self.peek().isalnum():
-                raise Refused(f"{self.quote(start)} does not start with a real number")
+                raise Invalid(f"{self.quote(start)} does not start with a real number")
             return scalar(float(number.lower().replace("d", "e")))
         if text := self.match(_STRING):
             return text[1:-1].replace(text[0] * 2, text[0])
@@ -121,7 +121,7 @@ class Evaluator(Scanner):
             while not self._closed("}", start):
                 cells += self._elements("}")
             return cells
-        raise Refused(f"expected a number, a name or a bracket but found {self.quote(start)}")
+        raise Invalid(f"expected a number, a name or a bracket but found {self.quote(start)}")
 
     def _opens(self, in_list: bool) -> bool:
         """Pass the parenthesis of a call or an index. In a list, `a (1)` is two elements."""
@@ -138,7 +138,7 @@ class Evaluator(Scanner):
             value = self.variables[name]
             for field in self.fields():
                 if not isinstance(value, dict) or field not in value:
-                    raise Refused(f"{name}.{field} is used before it is set")
+                    raise Invalid(f"{name}.{field} is used before it is set")
                 name, value = f"{name}.{field}", value[field]
             if self._opens(in_list):
                 return self.spend(values.select(matrix(value), self.indices(matrix(value))))
@@ -153,10 +153,10 @@ class Evaluator(Scanner):
             self.charge(sum(matrix(argument).size for argument in arguments))
             return self.spend(values.call(name, arguments))
         if name.startswith("CT_"):
-            raise Refused(f"'{name}' belongs to a table of changes, which is not supported. Give the case file itself")
+            raise Invalid(f"'{name}' belongs to a table of changes, which is not supported. Give the case file itself")
         if any(name in columns for columns in INDEX_FUNCTIONS.values()):
-            raise Refused(f"'{name}' is not defined. Put define_constants; before this line")
-        raise Refused(
+            raise Invalid(f"'{name}' is not defined. Put define_constants; before this line")
+        raise Invalid(
             f"'{name}' is neither a variable that is set nor a supported function. "
             "Correct it, or run the case in MATPOWER and save the result with savecase"
         )
@@ -166,7 +166,7 @@ class Evaluator(Scanner):
         while field := self.match(_FIELD):
             found.append(field[1:])
         if len(found) > MOST_NESTING:
-            raise Refused(f"the struct is nested more than {MOST_NESTING} deep")
+            raise Invalid(f"the struct is nested more than {MOST_NESTING} deep")
         return found
 
     def indices(self, target: Matrix) -> list[Index]:
@@ -210,9 +210,9 @@ class Evaluator(Scanner):
             found.append(self.expression(in_list=True))
             spaced = self.skip()
             if self.peek() == "=":
-                raise Refused(f"an assignment cannot stand inside brackets. Is a '{closer}' missing above?")
+                raise Invalid(f"an assignment cannot stand inside brackets. Is a '{closer}' missing above?")
             if not (self.take(",") or spaced or self.peek() in (";", "\n", closer)):
-                raise Refused(f"expected a space, a comma or '{closer}' but found {self.quote(self.at)}")
+                raise Invalid(f"expected a space, a comma or '{closer}' but found {self.quote(self.at)}")
         return found
 
     def _plain_row(self) -> list[float] | None:
@@ -228,7 +228,7 @@ class Evaluator(Scanner):
         except ValueError:
             return None
         if "," in row and len(numbers) > 6 and _TIGHT_COMMA.search(row) and _BARE_SPACE.search(row):
-            raise Refused("this row seems to have decimal commas, which would split its numbers. Write 0.5, not 0,5")
+            raise Invalid("this row seems to have decimal commas, which would split its numbers. Write 0.5, not 0,5")
         self.at = found.end()
         return numbers
 
@@ -246,7 +246,7 @@ class Evaluator(Scanner):
 
     def _matrix(self) -> Matrix:
         opened = self.at - 1
-        rows: list[Row] = []
+        rows: list[MatrixRow] = []
         while True:
             start = self.at
             if (block := self._plain_block()) is not None:
@@ -262,7 +262,7 @@ class Evaluator(Scanner):
                 if parts:
                     rows.append((start, np.hstack(parts)))
 
-    def _stack(self, rows: list[Row]) -> Matrix:
+    def _stack(self, rows: list[MatrixRow]) -> Matrix:
         if not rows:
             return np.zeros((0, 0))
         widths = [len(row) if isinstance(row, list) else row.shape[1] for _, row in rows]

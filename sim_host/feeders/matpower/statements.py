@@ -7,9 +7,9 @@ import numpy as np
 from agent.errors import InputError
 from sim_host.feeders.matpower import values
 from sim_host.feeders.matpower.expressions import MOST_NESTING, Evaluator
-from sim_host.feeders.matpower.names import INDEX_FUNCTIONS
 from sim_host.feeders.matpower.scanner import NAME
-from sim_host.feeders.matpower.values import Refused, Value, matrix, scalar
+from sim_host.feeders.matpower.tables import INDEX_FUNCTIONS
+from sim_host.feeders.matpower.values import Invalid, Value, matrix, scalar
 
 MOST_CHARACTERS = 100_000_000
 _HEADER = re.compile(r"[ \t]*(?:(\w+)|\[[ \t]*(\w+)[ \t]*\])[ \t]*=[ \t]*[^\s(%;,]+[ \t]*(?:\([ \t]*\))?")
@@ -28,7 +28,7 @@ def run_case(text: str, origin: str) -> dict[str, Value]:
     try:
         with np.errstate(all="ignore", invalid="raise"):
             script.run()
-    except Refused as problem:
+    except Invalid as problem:
         raise script.error(str(problem)) from None
     except FloatingPointError:
         raise script.error("the result is not a real number, as with 0/0, sqrt(-1) or acos(2)") from None
@@ -66,7 +66,7 @@ class _Script(Evaluator):
                 raise self._unsupported(start)
             self.skip()
             if self.peek() not in (";", ",", "\n", ""):
-                raise Refused(f"expected the end of the statement but found {self.quote(self.at)}")
+                raise Invalid(f"expected the end of the statement but found {self.quote(self.at)}")
 
     def _more(self) -> bool:
         while self.take("\n") or self.take(";") or self.take(","):
@@ -87,7 +87,7 @@ class _Script(Evaluator):
             return
         header = _HEADER.match(self.text, self.at)
         if not header:
-            raise Refused(
+            raise Invalid(
                 "expected 'function mpc = NAME', with one result and no arguments. "
                 "If this is a version 1 case, convert it with MATPOWER's loadcase and savecase"
             )
@@ -119,7 +119,7 @@ class _Script(Evaluator):
         current: Value | None = self.variables
         for field in (*path, key):
             if current is not None and not isinstance(current, dict):
-                raise Refused(f"cannot set the field '{field}' of something that is not a struct")
+                raise Invalid(f"cannot set the field '{field}' of something that is not a struct")
             current = None if current is None else current.get(field)
         target, indices = np.zeros((0, 0)), None
         if self.take("("):
@@ -151,7 +151,7 @@ class _Script(Evaluator):
     def _copy(self, value: Value, depth: int = 0) -> Value:
         """MATLAB assigns by value, and indexed assignments here write in place."""
         if depth > MOST_NESTING:
-            raise Refused(f"the struct is nested more than {MOST_NESTING} deep")
+            raise Invalid(f"the struct is nested more than {MOST_NESTING} deep")
         if isinstance(value, dict):
             self.charge(100 * len(value))  # a field takes as long to copy as many numbers
             return {field: self._copy(inner, depth + 1) for field, inner in value.items()}

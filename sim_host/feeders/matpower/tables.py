@@ -1,19 +1,43 @@
-"""The tables of a case, checked for shape, and for data that the feeder model cannot hold."""
+"""The tables of a case: their columns, and checks of their shape and for data that a feeder cannot hold."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from agent.errors import MOST_PROBLEMS, InputError, capped
-from sim_host.feeders.matpower import names
 from sim_host.feeders.matpower.values import Matrix, Value
+
+
+def _numbered(names: str, first: int = 1) -> dict[str, int]:
+    return {name: number for number, name in enumerate(names.split(), first)}
+
+
+# The names that MATPOWER's `idx_*` functions give to columns, in the order that they return them.
+BUS = _numbered("BUS_I BUS_TYPE PD QD GS BS BUS_AREA VM VA BASE_KV ZONE VMAX VMIN LAM_P LAM_Q MU_VMAX MU_VMIN")
+BRANCH = (
+    _numbered("F_BUS T_BUS BR_R BR_X BR_B RATE_A RATE_B RATE_C TAP SHIFT BR_STATUS")
+    | _numbered("PF QF PT QT MU_SF MU_ST", 14)
+    | _numbered("ANGMIN ANGMAX", 12)
+    | _numbered("MU_ANGMIN MU_ANGMAX", 20)
+)
+GEN = (
+    _numbered("GEN_BUS PG QG QMAX QMIN VG MBASE GEN_STATUS PMAX PMIN")
+    | _numbered("MU_PMAX MU_PMIN MU_QMAX MU_QMIN", 22)
+    | _numbered("PC1 PC2 QC1MIN QC1MAX QC2MIN QC2MAX RAMP_AGC RAMP_10 RAMP_30 RAMP_Q APF", 11)
+)
+INDEX_FUNCTIONS = {
+    "idx_bus": _numbered("PQ PV REF NONE") | BUS,
+    "idx_brch": BRANCH,
+    "idx_gen": GEN,
+    "idx_cost": _numbered("PW_LINEAR POLYNOMIAL") | _numbered("MODEL STARTUP SHUTDOWN NCOST COST"),
+}
 
 PQ, PV, REFERENCE, ISOLATED = 1, 2, 3, 4
 _LIMITS = {"VMAX", "QMAX", "QMIN", "PMAX", "PMIN", "RATE_A"}  # the only columns that may be infinite
 _NEEDED = {
-    "bus": (names.BUS, "BUS_I BUS_TYPE PD QD GS BS VA BASE_KV VMAX VMIN"),
-    "gen": (names.GEN, "GEN_BUS PG QG QMAX QMIN VG GEN_STATUS PMAX PMIN"),
-    "branch": (names.BRANCH, "F_BUS T_BUS BR_R BR_X BR_B RATE_A TAP SHIFT BR_STATUS"),
+    "bus": (BUS, "BUS_I BUS_TYPE PD QD GS BS VA BASE_KV VMAX VMIN"),
+    "gen": (GEN, "GEN_BUS PG QG QMAX QMIN VG GEN_STATUS PMAX PMIN"),
+    "branch": (BRANCH, "F_BUS T_BUS BR_R BR_X BR_B RATE_A TAP SHIFT BR_STATUS"),
 }
 _UNMODELLED = {
     "A": "extra linear constraints",
@@ -27,20 +51,20 @@ _UNMODELLED = {
     "switch": "switches",
 }
 
-Table = dict[str, Matrix]  # columns by MATPOWER's names
+Columns = dict[str, Matrix]  # columns by MATPOWER's names
 
 
 @dataclass(frozen=True)
-class Tables:
+class CaseTables:
     base_mva: float
-    bus: Table
-    gen: Table
-    branch: Table
+    bus: Columns
+    gen: Columns
+    branch: Columns
     gencost: "Value | None"
     has_user_costs: bool
 
 
-def read_tables(case: dict[str, Value], origin: str) -> Tables:
+def read_tables(case: dict[str, Value], origin: str) -> CaseTables:
     problems = list(_unmodelled(case))
     version = case.get("version", "2")
     if not (version == "2" if isinstance(version, str) else _number(version) == 2):
@@ -53,7 +77,7 @@ def read_tables(case: dict[str, Value], origin: str) -> Tables:
         problems += _bad_rows(bus, gen, branch)
     if problems:
         raise InputError(*capped(f"{origin}: {problem}." for problem in problems))
-    return Tables(base_mva, bus, gen, branch, case.get("gencost"), _is_set(case.get("N")))
+    return CaseTables(base_mva, bus, gen, branch, case.get("gencost"), _is_set(case.get("N")))
 
 
 def _first_rows(bad: Matrix) -> Matrix:
@@ -90,7 +114,7 @@ def _unmodelled(case: dict[str, Value]) -> list[str]:
     return problems
 
 
-def _table(case: dict[str, Value], name: str, problems: list[str]) -> Table:
+def _table(case: dict[str, Value], name: str, problems: list[str]) -> Columns:
     columns, needed = _NEEDED[name]
     last = needed.split()[-1]
     rows = case.get(name)
@@ -111,7 +135,7 @@ def _table(case: dict[str, Value], name: str, problems: list[str]) -> Table:
     return table
 
 
-def _bad_rows(bus: Table, gen: Table, branch: Table) -> list[str]:
+def _bad_rows(bus: Columns, gen: Columns, branch: Columns) -> list[str]:
     numbers = bus["BUS_I"]
     repeated = np.ones(len(numbers), dtype=bool)
     repeated[np.unique(numbers, return_index=True)[1]] = False

@@ -40,7 +40,7 @@ _ALONG: dict[str, Callable[..., Matrix]] = {"sum": np.add.reduce, "min": np.fmin
 FUNCTIONS = {*_ELEMENTWISE, *_ALONG, "atan2", "hypot", "zeros", "ones", "size", "length", "numel", "find"}
 
 
-class Refused(Exception):
+class Invalid(Exception):
     """An operation that cannot be done; the caller knows the line."""
 
 
@@ -50,7 +50,7 @@ def scalar(number: float) -> Matrix:
 
 def matrix(value: Value) -> Matrix:
     if not isinstance(value, np.ndarray):
-        raise Refused("a number is needed here, not text, a cell array or a struct")
+        raise Invalid("a number is needed here, not text, a cell array or a struct")
     return value
 
 
@@ -60,13 +60,13 @@ def floats(value: Value) -> Matrix:
 
 def _single(value: Value) -> float:
     if matrix(value).size != 1 or not np.isfinite(matrix(value)).all():
-        raise Refused("a single finite number is needed here")
+        raise Invalid("a single finite number is needed here")
     return float(matrix(value).item())
 
 
 def check_size(*shape: float) -> None:
     if max(prod(shape), *shape) > MOST_CELLS:
-        raise Refused(f"this makes a matrix of more than {MOST_CELLS:,} numbers. Check its ranges and indices")
+        raise Invalid(f"this makes a matrix of more than {MOST_CELLS:,} numbers. Check its ranges and indices")
 
 
 def _size(shape: Sequence[int]) -> str:
@@ -77,13 +77,13 @@ def combine(operator: str, left: Value, right: Value) -> Matrix:
     a, b = floats(left), floats(right)
     if operator == "*" and a.size != 1 and b.size != 1:
         if a.shape[1] != b.shape[0]:
-            raise Refused(f"cannot multiply {_size(a.shape)} by {_size(b.shape)}. Use .* to go element by element")
+            raise Invalid(f"cannot multiply {_size(a.shape)} by {_size(b.shape)}. Use .* to go element by element")
         check_size(*a.shape, b.shape[1])
         return np.asarray(a @ b)
     if (operator == "/" and b.size != 1) or (operator == "^" and (a.size != 1 or b.size != 1)):
-        raise Refused(f"'{operator}' as a matrix operation is not supported. Use .{operator} to go element by element")
+        raise Invalid(f"'{operator}' as a matrix operation is not supported. Use .{operator} to go element by element")
     if any(m != n and 1 not in (m, n) for m, n in zip(a.shape, b.shape, strict=True)):
-        raise Refused(f"the sizes {_size(a.shape)} and {_size(b.shape)} do not agree")
+        raise Invalid(f"the sizes {_size(a.shape)} and {_size(b.shape)} do not agree")
     check_size(*np.broadcast_shapes(a.shape, b.shape))
     return _PAIRWISE["." + operator if operator in ("*", "/", "^") else operator](a, b)
 
@@ -118,7 +118,7 @@ def call(name: str, arguments: Sequence[Value]) -> Matrix:
         case "find", [x]:
             found = np.flatnonzero(x.T) + 1.0
             return found[None, :] if len(x) == 1 else found[:, None]
-    raise Refused(f"{name}() is not supported with these arguments")
+    raise Invalid(f"{name}() is not supported with these arguments")
 
 
 def _positions(index: Index, length: int, may_grow: bool = False) -> NDArray[np.intp]:
@@ -127,10 +127,10 @@ def _positions(index: Index, length: int, may_grow: bool = False) -> NDArray[np.
         return np.arange(length)
     wanted = np.flatnonzero(index.T) + 1 if index.dtype == bool else index.ravel(order="F")
     if not ((wanted >= 1) & (wanted == np.floor(wanted))).all():
-        raise Refused("an index must be a whole number, 1 or more")
+        raise Invalid("an index must be a whole number, 1 or more")
     last = wanted.max(initial=0)
     if last > length and not may_grow:
-        raise Refused(f"index {last:g} is past the end, which is {length}")
+        raise Invalid(f"index {last:g} is past the end, which is {length}")
     check_size(float(last))
     return wanted.astype(np.intp) - 1
 
@@ -157,7 +157,7 @@ def delete(target: Matrix, indices: Sequence[Index]) -> Matrix:
         return np.delete(target, _positions(indices[axis], target.shape[axis]), axis)
     if len(indices) == 1 and 1 in target.shape:
         return np.delete(target, _positions(indices[0], target.size), 1 if len(target) == 1 else 0)
-    raise Refused("only whole rows or columns can be deleted, as in mpc.branch(3, :) = []")
+    raise Invalid("only whole rows or columns can be deleted, as in mpc.branch(3, :) = []")
 
 
 def store(target: Matrix, indices: Sequence[Index], value: Matrix) -> Matrix:
@@ -167,7 +167,7 @@ def store(target: Matrix, indices: Sequence[Index], value: Matrix) -> Matrix:
     if len(indices) == 1:
         where = _positions(indices[0], target.size, may_grow=min(target.shape) <= 1)
         if value.size not in (1, len(where)):
-            raise Refused(f"cannot put {value.size} numbers into {len(where)} places")
+            raise Invalid(f"cannot put {value.size} numbers into {len(where)} places")
         length = int(where.max(initial=-1)) + 1
         if length > target.size:
             target = _grown(target, *((1, length) if len(target) <= 1 else (length, 1)))
@@ -181,7 +181,7 @@ def store(target: Matrix, indices: Sequence[Index], value: Matrix) -> Matrix:
     check_size(*shape)
     if value.size != 1:
         if [n for n in value.shape if n != 1] != [n for n in shape if n != 1]:
-            raise Refused(f"cannot put {_size(value.shape)} numbers into {_size(shape)} places")
+            raise Invalid(f"cannot put {_size(value.shape)} numbers into {_size(shape)} places")
         value = value.reshape(shape)
     target = _grown(target, int(rows.max(initial=-1)) + 1, int(columns.max(initial=-1)) + 1)
     target[np.ix_(rows, columns)] = value

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from agent.grid.phases import PHASES, Leg
-from sim_host.feeders.opendss.elements import BRANCHES, UNITS, elements, kind_of, phasors, terminal_kva
+from sim_host.feeders.opendss.elements import BRANCHES, UNITS, bus_names, elements, kind_of, phasors, terminal_kva
 from sim_host.feeders.opendss.loads import leg_kva
 from sim_host.model.feeder import Feeder
 from sim_host.powerflow.conductors import Array, Conductors
@@ -44,11 +44,14 @@ def disagreement(dss: Any, feeder: Feeder, loads: Mapping[str, Sequence[Leg]]) -
         except RuntimeError:  # singular, which a power flow reports
             return ""
         taken, now = ((v * np.conj(grid.drawn(v)))[grid.sources.node].sum() for v in (voltage, ours))
+
     gap = (abs(abs(ours) - abs(voltage)) / grid.base).max()
     # Rounding spoils the power given by a stiff source, and the power taken by a stiff busbar, so either may agree.
     was = min(taken, -_source_kva(grid, voltage).sum(), key=lambda kva: abs(now - kva))
     if not (gap > TOLERANCE or abs(now - was) > TOLERANCE * abs(was) + 0.1):
         return ""
+
+    # Name the element at which the two part.
     bus = grid.nodes[int(np.argmax(missing))][0]
     gaps = _gaps(dss, feeder, grid, voltage, loads, bus)
     name = max(gaps, key=gaps.__getitem__)
@@ -83,7 +86,7 @@ def _gaps(
     legs = {**loads, **{own.id: own.legs for own in feeder.own_outputs}}
     gaps = {bus: 0.0}
     for name in elements(dss, (*BRANCHES, "vsource", "load", *UNITS)):
-        ends = [text.partition(".")[0].lower() == bus for text in dss.CktElement.BusNames()]
+        ends = [end == bus for end in bus_names(dss)]
         if any(ends) and (name in ours or name in legs):  # shunts are merged into their bus
             drawn = ours[name] + sum(leg_kva(leg, at) for leg in legs.get(name, ()))
             gaps[name] = abs(terminal_kva(dss).reshape(len(ends), -1)[ends].sum() - drawn)

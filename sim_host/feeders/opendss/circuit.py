@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Mapping
-from math import inf, sqrt
+from math import sqrt
 from pathlib import Path
 from typing import Any
 
@@ -12,10 +12,9 @@ from agent.errors import InputError
 from agent.grid.elements import Bus, Generator, Line
 from agent.grid.phases import MOST_NODES, BusPhases, Leg, LinePhases
 from sim_host.feeders.opendss import units
-from sim_host.feeders.opendss.branches import Branch, Node, carry_loss, in_pairs
-from sim_host.feeders.opendss.conditioning import Matrix, capped, flat
+from sim_host.feeders.opendss.branches import BranchMatrix, Node, carry_loss, conductors_of, flat, in_pairs
 from sim_host.feeders.opendss.controls import CONTROLS_OFF, controlled_inverters
-from sim_host.feeders.opendss.elements import HELD_UNITS, WINDINGS, kind_of, listed
+from sim_host.feeders.opendss.elements import HELD_UNITS, Matrix, kind_of
 from sim_host.feeders.opendss.loads import load_legs
 from sim_host.model.feeder import OwnOutput
 
@@ -45,45 +44,9 @@ class Circuit:
         if self.problems:
             raise InputError(*(f"{self.path}: {problem}" for problem in self.problems))
 
-    def conductors(self, name: str) -> list[Node | None]:
-        """Make the element active, and give the node of each conductor, or None if it is open."""
-        self.dss.Circuit.SetActiveElement(name)
-        element = self.dss.CktElement
-        count, order = element.NumConductors(), element.NodeOrder()
-        found: list[Node | None] = []
-        for terminal, text in enumerate(element.BusNames()):
-            bus, any_open = text.partition(".")[0].lower(), element.IsOpen(terminal + 1, 0)
-            for k in range(count):
-                is_open = any_open and element.IsOpen(terminal + 1, k + 1)
-                found.append(None if is_open else (bus, order[terminal * count + k]))
-        if name.startswith("autotrans."):  # its series winding ends at the second terminal's bus
-            names = ["ground.0", *self.dss.Circuit.YNodeOrder()]
-            places = (names[index].lower().partition(".") for index in element.NodeRef())
-            return [closed and (bus, int(node)) for closed, (bus, _, node) in zip(found, places, strict=True)]
-        return found
-
-    def branch(self, name: str, ampacities: bool) -> Branch:
-        conductors = self.conductors(name)
-        used = [node for node in conductors if node and node[1]]
-        buses = list(dict.fromkeys(bus for bus, _ in used))
-        nodes = sorted(set(used), key=lambda node: (buses.index(node[0]), node[1]))
-        joins = np.array([[conductor == node for node in nodes] for conductor in conductors], dtype=float)
-        y = units.admittance(self.dss)
-        if len(buses) == 2 and kind_of(name) not in WINDINGS:
-            self.dss.Circuit.SetActiveBus(buses[0])
-            y = capped(y, self.dss.Bus.kVBase() * sqrt(3))
-        return Branch(name, nodes, joins.T @ y @ joins, self._amps(name) if ampacities else inf)
-
-    def _amps(self, name: str) -> float:
-        amps, windings = self.dss.CktElement.NormalAmps(), self.dss.CktElement.NumTerminals()
-        if kind_of(name) in WINDINGS:  # its NormAmps is for the first winding
-            kvs = [float(kv) for kv in listed(self.dss.Properties.Value("kvs"))]
-            amps *= kvs[0] / sum(kvs[1:windings])
-        return float(amps) if amps > 0 else inf
-
     def terminal(self, name: str) -> list[Node]:
         """The nodes of a load or unit, or none if it is switched off."""
-        conductors = self.conductors(name)
+        conductors = conductors_of(self.dss, name)
         if not any(conductors[: self.dss.CktElement.NumPhases()]):
             return []
         nodes = [node for node in conductors if node]
@@ -103,7 +66,9 @@ class Circuit:
             self.problems.append(f"{name}: {error}")
         return "", []
 
-    def energise(self, branches: list[Branch], sources: list[str], loads: Mapping[str, tuple[str, list[Leg]]]) -> None:
+    def energise(
+        self, branches: list[BranchMatrix], sources: list[str], loads: Mapping[str, tuple[str, list[Leg]]]
+    ) -> None:
         """Find the nodes that a source reaches, and their buses' voltage bases."""
         joined: defaultdict[Node, list[Node]] = defaultdict(list)
         for branch in branches:
@@ -114,12 +79,13 @@ class Circuit:
                 if leg.a and leg.b and (leg.p_kw or leg.q_kvar):
                     joined[bus, leg.a].append((bus, leg.b))
                     joined[bus, leg.b].append((bus, leg.a))
-        queue = [node for name in sources for node in self.conductors(name) if node and node[1]]
+        queue = [node for name in sources for node in conductors_of(self.dss, name) if node and node[1]]
         self.live.update(queue)
         for node in queue:
             reached = set(joined[node]) - self.live
             self.live |= reached
             queue += reached
+
         no_base = []
         for index, bus in enumerate(map(str.lower, self.dss.Circuit.AllBusNames())):
             self.dss.Circuit.SetActiveBusi(index)
@@ -137,7 +103,7 @@ class Circuit:
             )
         self.check()
 
-    def add_branches(self, branches: list[Branch]) -> None:
+    def add_branches(self, branches: list[BranchMatrix]) -> None:
         shunts = []
         for whole in branches:
             kept = [k for k, node in enumerate(whole.nodes) if node in self.live]
@@ -157,7 +123,7 @@ class Circuit:
         for branch in shunts:
             self._add_shunt(branch)
 
-    def _add_shunt(self, branch: Branch) -> None:
+    def _add_shunt(self, branch: BranchMatrix) -> None:
         bus, nodes, y = branch.nodes[0][0], [node for _, node in branch.nodes], branch.y
         if y.real.any() and kind_of(branch.name) != "fault":
             self.dss.PDElements.Name(branch.name)

@@ -1,6 +1,7 @@
 """The kinds of OpenDSS element, and what any of them tells about itself."""
 
 from collections.abc import Iterator, Sequence
+from math import sqrt
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,9 @@ INVERTER_CONTROLS = ("invcontrol", "expcontrol")
 DISPATCHERS = ("gendispatcher", "storagecontroller", "upfccontrol", "espvlcontrol")
 CONTROLS = ("regcontrol", "capcontrol", *SWITCHING, *INVERTER_CONTROLS, *DISPATCHERS)
 KNOWN = (*BRANCHES, "vsource", "load", *UNITS, *CONTROLS, "monitor", "energymeter", "sensor")
+WHOLE_MATRIX = 2  # for BuildYMatrix
+
+Matrix = NDArray[np.complex128]
 
 
 def kind_of(name: str) -> str:
@@ -30,18 +34,31 @@ def elements(dss: Any, kinds: Sequence[str] = ()) -> Iterator[str]:
                 yield name.lower()
 
 
-def phasors(parts: Sequence[float]) -> NDArray[np.complex128]:
+def phasors(parts: Sequence[float]) -> Matrix:
     return np.array(parts, dtype=float).view(complex)
 
 
-def terminal_kva(dss: Any) -> NDArray[np.complex128]:
+def terminal_kva(dss: Any) -> Matrix:
     """Into each conductor of the active element. OpenDSS's own `Powers` are tripled under CktModel=Positive."""
     return phasors(dss.CktElement.Voltages()) * phasors(dss.CktElement.Currents()).conj() / 1000
+
+
+def bus_names(dss: Any) -> list[str]:
+    """Of each terminal of the active element, without the nodes."""
+    return [text.partition(".")[0].lower() for text in dss.CktElement.BusNames()]
+
+
+def node_kv(dss: Any) -> dict[int, complex]:
+    """The voltage of each node of the active load or unit."""
+    return dict(zip(dss.CktElement.NodeOrder(), (phasors(dss.CktElement.Voltages()) / 1000).tolist(), strict=True))
 
 
 def listed(text: str) -> list[str]:
     return text.strip("[]() ").replace(",", " ").lower().split()
 
 
-def some(names: Sequence[str], most: int = 3) -> str:
-    return ", ".join(names[:most]) + (f" and {len(names) - most} more" if names[most:] else "")
+def admittance(dss: Any) -> Matrix:
+    """Of the active element, over its conductors."""
+    flat = phasors(dss.CktElement.YPrim())
+    size = round(sqrt(len(flat)))
+    return flat.reshape(size, size).T

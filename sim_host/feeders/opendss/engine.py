@@ -5,17 +5,17 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
+from math import isclose, sqrt
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from agent.errors import InputError, import_extra
-from sim_host.feeders.opendss.bases import base_command, fill_bases
+from agent.formats.document import some
 from sim_host.feeders.opendss.controls import CONTROLS_OFF, STATIC
-from sim_host.feeders.opendss.elements import CONTROLS, KNOWN, UNITS, elements, kind_of, some
+from sim_host.feeders.opendss.elements import CONTROLS, KNOWN, UNITS, WHOLE_MATRIX, WINDINGS, elements, kind_of, listed
 from sim_host.feeders.opendss.script import CONTROLS_UNSETTLED, Script, faults, said
 
 _CONTROL_ROUNDS = 200
-_WHOLE_MATRIX = 2
 _PERMISSIONS = ("AllowChangeDir", "AllowEditor", "AllowDOScmd", "AllowForms")
 _LOCK = threading.Lock()
 
@@ -114,9 +114,9 @@ def _settle(settled: Settled, path: Path) -> None:
             "Widen their bands, or Set ControlMode=OFF."
         )
         _hold_controls(dss, path)
-    if bases := fill_bases(dss):
+    if bases := _fill_bases(dss):
         _hold_controls(dss, path)
-        commands += ("MakeBusList", *(base_command(bus, kv) for bus, kv in bases.items()))
+        commands += ("MakeBusList", *(_base_command(bus, kv) for bus, kv in bases.items()))
         warnings.append(
             f"the script gives no voltage base to bus {some([f'{bus} ({kv:.4g} kV)' for bus, kv in bases.items()])}, "
             "so each has the nearest rated one. To choose, end with `Set VoltageBases=[...]` and `CalcVoltageBases`."
@@ -167,7 +167,7 @@ def solve(dss: Any, path: Path) -> None:
         raise InputError(f"{path}: OpenDSS's own power flow does not converge. Check the loads and impedances.")
     for name in bare:
         dss.Text.Command(f"edit {name} ppm_antifloat=0")
-    dss.Solution.BuildYMatrix(_WHOLE_MATRIX, False)
+    dss.Solution.BuildYMatrix(WHOLE_MATRIX, False)
 
 
 def _converges(dss: Any) -> bool:
@@ -189,3 +189,41 @@ def _unmodelled(dss: Any) -> Iterator[str]:
             dss.Circuit.SetActiveElement(name)
             if dss.CktElement.Enabled():
                 yield f"{name}: this kind of element cannot be modelled. Remove it, or add `Disable {name}`."
+
+
+def _fill_bases(dss: Any) -> dict[str, float]:
+    """Give each live bus that lacks a voltage base the nearest rated one. Return those, in kV from line to line.
+
+    OpenDSS needs them only for its reports. The circuit must be solved before, and again afterwards if there are any.
+    """
+    given, missing = {}, []
+    for index, bus in enumerate(dss.Circuit.AllBusNames()):
+        dss.Circuit.SetActiveBusi(index)
+        if kv := dss.Bus.kVBase():
+            given[bus] = kv * sqrt(3)
+        elif any(dss.Bus.Voltages()):
+            missing.append(bus)
+    if not missing:
+        return {}
+    rated: list[tuple[bool, float]] = []
+    for name in elements(dss, ("vsource", *WINDINGS)):
+        single = dss.CktElement.NumPhases() == 1
+        for kv in map(float, listed(dss.Properties.Value("basekv" if name.startswith("vsource.") else "kvs"))):
+            rated += [(single, kv), (single, kv * sqrt(3))] if single else [(single, kv)]
+    levels = sorted(set(given.values()))
+    for _, kv in sorted(rated, key=lambda rating: rating[0]):  # three-phase ratings are the rounder figures
+        if not any(isclose(kv, level, rel_tol=0.02) for level in levels):
+            levels.append(kv)
+    dss.Settings.VoltageBases(levels)
+    dss.Text.Command("CalcVoltageBases")
+    for bus, kv in given.items():
+        dss.Text.Command(_base_command(bus, kv))
+    found = {}
+    for bus in missing:
+        dss.Circuit.SetActiveBus(bus)
+        found[bus.lower()] = dss.Bus.kVBase() * sqrt(3)
+    return found
+
+
+def _base_command(bus: str, kv: float) -> str:
+    return f'SetkVBase bus="{bus}" kVLL={kv:.15g}'

@@ -7,7 +7,7 @@ from typing import Any
 
 from agent.errors import InputError
 from agent.grid.phases import Leg, Term
-from sim_host.feeders.opendss.elements import phasors, terminal_kva
+from sim_host.feeders.opendss.elements import node_kv, terminal_kva
 
 ADMITTANCE = 2  # the LoadModel that makes every load and unit an impedance
 IMPEDANCE = (Term(0.0, 2.0, 1.0, 1.0),)
@@ -34,7 +34,8 @@ def load_legs(dss: Any, name: str) -> tuple[list[Leg], bool]:
     kw, kvar = load.kW() * scale / phases, load.kvar() * (1.0 if model in (6, 7) else scale) / phases
     legs = [Leg(a, b, kv, kw, kvar, law) for a, b in node_pairs(nodes, phases, delta) if a != b]
 
-    at = dict(zip(nodes, (phasors(element.Voltages()) / 1000).tolist(), strict=True))
+    # The law is held against what OpenDSS has it draw.
+    at = node_kv(dss)
     ours, theirs = sum((leg_kva(leg, at) for leg in legs), 0j), complex(terminal_kva(dss).sum())
     grows = bool(dss.Solution.Year())  # OpenDSS tells a load's growth only through its power
     differs = abs(ours - theirs) > 1e-4 * phases * abs(complex(kw, kvar)) + 1e-6
@@ -77,6 +78,8 @@ def _law(model: int, low: float, least: float, most: float, shape: tuple[float, 
         for e, p, q in outside if least > low else ():
             slope = (least ** (e - 1) - low) / (least - low)  # of the current, which is linear in the voltage here
             below += [(1.0, p * low * (1 - slope), q * low * (1 - slope)), (2.0, p * slope, q * slope)]
+
+    # Like powers of u are added up within each band.
     cutoff = max(low, shape[6]) if model == 8 else low
     bands = [(0.0, bottom), (low, [(2.0, 0.0, 0.0)]), (cutoff, below), (max(cutoff, least), inside)]
     terms = []

@@ -8,7 +8,7 @@ from typing import Any
 from agent.errors import InputError
 from agent.grid.elements import Generator
 from agent.grid.phases import PHASES
-from sim_host.feeders.opendss.stepped import switching_commands
+from sim_host.feeders.opendss.controls import switching_commands
 from sim_host.model.feeder import Feeder
 
 # Outside this band of voltage, OpenDSS turns a unit into an impedance.

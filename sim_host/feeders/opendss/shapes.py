@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 
 from agent.errors import InputError
+from agent.formats.document import some
 from sim_host.feeders.opendss.controls import CONTROLS_OFF
-from sim_host.feeders.opendss.elements import elements, kind_of, some
+from sim_host.feeders.opendss.elements import elements, kind_of
 from sim_host.feeders.opendss.engine import settled_circuit
 from sim_host.feeders.profile import DAY, HOUR, Moment, Profile
 from sim_host.model.feeder import Feeder

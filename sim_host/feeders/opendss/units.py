@@ -5,21 +5,14 @@ from math import hypot, inf, pi, sin, sqrt
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from agent.errors import InputError
 from agent.grid.elements import Battery, Generator
 from agent.grid.phases import CONSTANT_POWER, Leg, Term, UnitPhases
-from sim_host.feeders.opendss.elements import HELD_UNITS, kind_of, phasors, terminal_kva
+from sim_host.feeders.opendss.elements import HELD_UNITS, admittance, kind_of, node_kv, phasors, terminal_kva
 from sim_host.feeders.opendss.loads import ADMITTANCE, IMPEDANCE, leg_kva, node_pairs
 
 SOURCE_COST_PER_MWH = 20.0  # OpenDSS has no prices
-
-
-def admittance(dss: Any) -> NDArray[np.complex128]:
-    flat = phasors(dss.CktElement.YPrim())
-    size = round(sqrt(len(flat)))
-    return flat.reshape(size, size).T
 
 
 def source(dss: Any, name: str, bus: str, bus_kv: float) -> Generator:
@@ -121,7 +114,7 @@ def own_legs(dss: Any, unit: Generator) -> tuple[tuple[Leg, ...], bool]:
     """
     assert unit.phases is not None
     pairs, nodes = unit.phases.legs, dss.CktElement.NodeOrder()
-    at = dict(zip(nodes, (phasors(dss.CktElement.Voltages()) / 1000).tolist(), strict=True))
+    at = node_kv(dss)
     across = np.array([at.get(a, 0) - at.get(b, 0) for a, b in pairs])
     rows = sorted(set(nodes) - {0})
     ends = np.array([[(node == a) - (node == b) for a, b in pairs] for node in rows], dtype=float)

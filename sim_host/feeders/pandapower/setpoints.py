@@ -7,9 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from agent.errors import InputError
-from sim_host.feeders.pandapower.dependence import DEPENDENT_UNITS, Shares, bus_shares
-from sim_host.feeders.pandapower.section import inner_bus
-from sim_host.feeders.pandapower.tables import LiveNet, Net, Row, SavedNet
+from sim_host.feeders.pandapower.loads import DEPENDENT_UNITS, Shares, bus_shares
+from sim_host.feeders.pandapower.tables import LiveNet, Net, NetRow, SavedNet
 from sim_host.feeders.pandapower.units import SIGNS, is_controllable, is_source, power_of, unit_rows
 
 
@@ -37,7 +36,7 @@ def _apply(net: Net, result: Mapping[str, Any]) -> None:
     changes: defaultdict[tuple[str, str], dict[int, float]] = defaultdict(dict)
     for unit in result["generators"]:
         row = rows.get(unit["id"])
-        if row is None or (inner_bus(row) if row.table == "xward" else str(row.whole("bus"))) != unit["bus"]:
+        if row is None or (row.inner_bus if row.table == "xward" else str(row.whole("bus"))) != unit["bus"]:
             raise InputError(
                 f"{net.origin}: the result's generator {unit['id']!r} at bus {unit['bus']} is not in service there. "
                 "Apply the result to the net that was solved."
@@ -52,12 +51,12 @@ def _apply(net: Net, result: Mapping[str, Any]) -> None:
         net.write(table, column, values)
 
 
-def _positions(net: Net, result: Mapping[str, Any]) -> Iterator[tuple[Row, str, float]]:
+def _positions(net: Net, result: Mapping[str, Any]) -> Iterator[tuple[NetRow, str, float]]:
     for key, field, tables, column in (
         ("taps", "tap", ("trafo", "trafo3w"), "tap_pos"),
         ("capacitors", "steps_on", ("shunt",), "step"),
     ):
-        rows = {row.id: row for table in tables for row in net.active(table) if row.cells.get(column) is not None}
+        rows = {row.id: row for row in net.active(*tables) if row.cells.get(column) is not None}
         for device in result.get(key, ()):
             if device["id"] not in rows or device[field] % 1:
                 raise InputError(
@@ -67,7 +66,7 @@ def _positions(net: Net, result: Mapping[str, Any]) -> Iterator[tuple[Row, str, 
             yield rows[device["id"]], column, device[field]
 
 
-def _cells(row: Row, injected_kva: complex, vm_pu: float, shares: Shares | None) -> Iterator[tuple[str, float]]:
+def _cells(row: NetRow, injected_kva: complex, vm_pu: float, shares: Shares | None) -> Iterator[tuple[str, float]]:
     if row.table in ("ext_grid", "gen", "xward"):
         yield "vm_pu", vm_pu
     if row.table == "xward" or is_source(row) or not is_controllable(row):

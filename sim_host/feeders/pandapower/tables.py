@@ -6,7 +6,8 @@ The JSON names a module and a class for each value, which `pandapower.from_json`
 import json
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from math import inf, isfinite
 from numbers import Real
 from pathlib import Path
@@ -15,12 +16,15 @@ from typing import Any
 from agent.errors import InputError
 from agent.formats.files import read_text
 
+Node = int | str  # a bus's index, or the id of a bus inside an element
+Voltages = Mapping[Node, float]  # every bus's nominal kV
+
 _SAVE = "Save the net with pandapower.to_json."
 
 
 @dataclass(frozen=True)
-class Row:
-    """One element. An empty cell is None."""
+class NetRow:
+    """One element or, with no `table`, the net's options. An empty cell is None."""
 
     origin: str
     table: str
@@ -35,8 +39,16 @@ class Row:
     def in_service(self) -> bool:
         return self.flag("in_service", True)
 
+    @property
+    def inner_bus(self) -> str:
+        """The star point of a three-winding transformer, or the bus behind an extended ward's impedance."""
+        return f"{self.id}.{'star' if self.table == 'trafo3w' else 'inner'}"
+
+    def changed(self, **cells: Any) -> "NetRow":
+        return replace(self, cells={**self.cells, **cells})
+
     def say(self, problem: str) -> str:
-        return f"{self.origin}: {self.table} {self.index}: {problem}"
+        return f"{self.origin}: {self.table} {self.index}: {problem}" if self.table else f"{self.origin}: {problem}"
 
     def error(self, problem: str) -> InputError:
         return InputError(self.say(problem))
@@ -62,6 +74,11 @@ class Row:
             raise self.error(f"{column} is {value:g}, which is not an index. Correct it.")
         return value if isinstance(value := self.cells[column], int) else int(value)
 
+    def bus(self, column: str, kv: Voltages) -> int:
+        if (bus := self.whole(column)) not in kv:
+            raise self.error(f"its {column}, {bus}, is not in the bus table. Correct it or drop the element.")
+        return bus
+
     def flag(self, column: str, default: bool = False) -> bool:
         value = self.cells.get(column)
         if value not in (None, True, False):
@@ -84,29 +101,24 @@ class Net(ABC):
     def write(self, table: str, column: str, values: Mapping[int, float]) -> None:
         """Set cells of one column, by index."""
 
-    def rows(self, table: str) -> list[Row]:
-        rows: dict[int, Row] = {}
+    def rows(self, table: str) -> list[NetRow]:
+        rows: dict[int, NetRow] = {}
         for index, cells in self._cells(table) if table in self.entries else ():
             if not isinstance(index, int | float) or not isfinite(index) or index != int(index):
                 raise InputError(f"{self.origin}: {table} has the index {index!r:.40}. Use whole numbers.")
             if index in rows:
                 raise InputError(f"{self.origin}: {table} {index} is given twice. Give each row its own index.")
-            rows[int(index)] = Row(self.origin, table, int(index), cells)
+            rows[int(index)] = NetRow(self.origin, table, int(index), cells)
         return list(rows.values())
 
-    def active(self, table: str) -> list[Row]:
-        return [row for row in self.rows(table) if row.in_service]
+    def active(self, *tables: str) -> list[NetRow]:
+        return [row for table in tables for row in self.rows(table) if row.in_service]
 
-    def options(self) -> Row:
+    def options(self) -> NetRow:
         """`f_hz` and what `set_user_pf_options` stored."""
         chosen = self.entries.get("user_pf_options")
         cells = {**(chosen if isinstance(chosen, Mapping) else {}), "f_hz": self.entries.get("f_hz")}
-        return _Options(self.origin, "", 0, {key: _unwrapped(value) for key, value in cells.items()})
-
-
-class _Options(Row):
-    def say(self, problem: str) -> str:
-        return f"{self.origin}: {problem}"
+        return NetRow(self.origin, "", 0, {key: _unwrapped(value) for key, value in cells.items()})
 
 
 class LiveNet(Net):
@@ -201,6 +213,29 @@ class SavedNet(Net):
             return json.loads(text, parse_constant=lambda name: None if name == "NaN" else float(name), parse_int=_int)
         except (ValueError, RecursionError) as error:
             raise InputError(f"{self.origin}: {what} is not valid JSON ({error}). {_SAVE}") from None
+
+
+class StepTable:
+    """A table that gives a transformer's or a shunt's values at each of its steps."""
+
+    def __init__(self, net: Net, table: str, flag: str, position: str) -> None:
+        self._net, self._table, self._flag, self._position = net, table, flag, position
+
+    @cached_property
+    def _steps(self) -> dict[tuple[float, float], NetRow]:
+        return {(row.number("id_characteristic"), row.number("step")): row for row in self._net.rows(self._table)}
+
+    def present(self, row: NetRow) -> NetRow | None:
+        """The row of the element's present step, if it uses the table."""
+        if not row.flag(self._flag):
+            return None
+        curve, step = row.number("id_characteristic_table"), row.number(self._position)
+        if (curve, step) not in self._steps:
+            raise row.error(
+                f"{self._table} has no step {step:g} for id_characteristic {curve:g}. "
+                f"Add that row, or set {self._flag} to False."
+            )
+        return self._steps[curve, step]
 
 
 def _by_rows(columns: dict[str, Any]) -> dict[str, Any] | None:

@@ -1,15 +1,17 @@
-"""Transformers as pi sections. One with three windings is three with two, around a star bus."""
+"""Transformers as pi sections, and their tap changers. One with three windings is three with two, around a star bus."""
 
 import cmath
 import logging
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
+from contextlib import suppress
 from dataclasses import replace
 from math import asin, copysign, degrees, radians, sqrt
 from typing import Any
 
-from sim_host.feeders.pandapower.characteristics import StepTable
-from sim_host.feeders.pandapower.section import Branch, Node, Voltages, bus_of, inner_bus, loading_limit
-from sim_host.feeders.pandapower.tables import Net, Row
+from agent.errors import InputError
+from sim_host.feeders.pandapower.branches import PiSection, loading_limit
+from sim_host.feeders.pandapower.tables import Net, NetRow, Node, StepTable, Voltages
+from sim_host.model.stepped import MOST_STEPS, SECTION_KEYS, TapChanger
 
 SIDES = ("hv", "mv", "lv")
 _TAP = ("tap_pos", "tap_neutral", "tap_step_percent", "tap_step_degree", "tap_changer_type", "tap_phase_shifter")
@@ -17,42 +19,42 @@ _TAP = ("tap_pos", "tap_neutral", "tap_step_percent", "tap_step_degree", "tap_ch
 _log = logging.getLogger(__name__)
 
 
-def tap_table(net: Net) -> StepTable:
+def _tap_table(net: Net) -> StepTable:
     return StepTable(net, "trafo_characteristic_table", "tap_dependency_table", "tap_pos")
 
 
-def transformers(net: Net, kv: Voltages, options: Row) -> Iterator[tuple[Row, Branch]]:
-    table = tap_table(net)
+def transformers(net: Net, kv: Voltages, options: NetRow) -> Iterator[tuple[NetRow, PiSection]]:
+    table = _tap_table(net)
     for kind in ("trafo", "trafo3w"):
-        first_on_curve: dict[float, Row] = {}
+        first_on_curve: dict[float, NetRow] = {}
         for row in net.active(kind):
             if table.present(row):
                 _warn_if_shared(row, first_on_curve.setdefault(row.number("id_characteristic_table"), row))
-            yield from ((row, branch) for branch in sections_of(row, kv, options, table))
+            yield from ((row, branch) for branch in _sections_of(row, kv, options, table))
 
 
-def sections_of(row: Row, kv: Voltages, options: Row, table: StepTable) -> Iterator[Branch]:
+def _sections_of(row: NetRow, kv: Voltages, options: NetRow, table: StepTable) -> Iterator[PiSection]:
     """One transformer's, at its `tap_pos`."""
     tap = None
     if step := table.present(row):
         tap = cmath.rect(step.positive("voltage_ratio"), radians(step.number("angle_deg", 0.0)))
         sides = ("",) if row.table == "trafo" else tuple(f"_{side}" for side in SIDES)
         columns = (f"{part}{side}_percent" for part in ("vk", "vkr") for side in sides)
-        row = replace(row, cells={**row.cells, **{column: step.number(column) for column in columns}})
+        row = row.changed(**{column: step.number(column) for column in columns})
     if row.table == "trafo":
-        yield _section(row, bus_of(row, "hv_bus", kv), bus_of(row, "lv_bus", kv), kv, options, tap)
+        yield _section(row, row.bus("hv_bus", kv), row.bus("lv_bus", kv), kv, options, tap)
     else:
         yield from _three_windings(row, kv, options, tap)
 
 
-def star_losses(net: Net, kv: Voltages, options: Row) -> Iterator[tuple[Node, complex]]:
+def star_losses(net: Net, kv: Voltages, options: NetRow) -> Iterator[tuple[Node, complex]]:
     """The magnetising admittances, where the option `trafo3w_losses` puts them at the star bus."""
     for row in net.active("trafo3w") if options.text("trafo3w_losses").lower() == "star" else ():
-        star = inner_bus(row)
+        star = row.inner_bus
         yield star, _magnetising(row, row.positive("sn_hv_mva")) * (kv[star] / row.positive("vn_hv_kv")) ** 2
 
 
-def _warn_if_shared(row: Row, other: Row) -> None:
+def _warn_if_shared(row: NetRow, other: NetRow) -> None:
     if row.number("tap_pos") != other.number("tap_pos"):
         _log.warning(
             row.say(
@@ -62,7 +64,7 @@ def _warn_if_shared(row: Row, other: Row) -> None:
         )
 
 
-def _three_windings(row: Row, kv: Voltages, options: Row, table_tap: complex | None) -> Iterator[Branch]:
+def _three_windings(row: NetRow, kv: Voltages, options: NetRow, table_tap: complex | None) -> Iterator[PiSection]:
     mva = [row.positive(f"sn_{side}_mva") for side in SIDES]
     # The "hv" test is between hv and mv, "mv" between mv and lv, and "lv" between lv and hv, on the smaller rating.
     tests = [_short_circuit(row, f"_{side}") / min(mva[k], mva[(k + 1) % 3]) for k, side in enumerate(SIDES)]
@@ -82,12 +84,12 @@ def _three_windings(row: Row, kv: Voltages, options: Row, table_tap: complex | N
             **{column: row.number(column) if side == loss_side else 0.0 for column in ("pfe_kw", "i0_percent")},
             **(_winding_tap(row, side) if row.text("tap_side") == side else {}),
         }
-        bus, star = bus_of(row, f"{side}_bus", kv), inner_bus(row)
+        bus, star = row.bus(f"{side}_bus", kv), row.inner_bus
         ends: tuple[Node, Node] = (star, bus) if k else (bus, star)
         yield _section(replace(row, cells=cells), *ends, kv, options, table_tap)._replace(id=f"{row.id}.{side}")
 
 
-def _winding_tap(row: Row, side: str) -> dict[str, Any]:
+def _winding_tap(row: NetRow, side: str) -> dict[str, Any]:
     """A tap at the star point is the inverse tap at the winding's inner end."""
     at_star = row.flag("tap_at_star_point")
     cells = {column: row.cells[column] for column in _TAP if column in row.cells}
@@ -106,7 +108,7 @@ def _winding_tap(row: Row, side: str) -> dict[str, Any]:
     return cells | {"tap_step_percent": abs(step), "tap_step_degree": degrees(cmath.phase(step)) - 180}
 
 
-def _short_circuit(row: Row, side: str = "") -> complex:
+def _short_circuit(row: NetRow, side: str = "") -> complex:
     """In percent."""
     whole, part = f"vk{side}_percent", f"vkr{side}_percent"
     vk, vkr = row.number(whole), row.number(part)
@@ -115,12 +117,14 @@ def _short_circuit(row: Row, side: str = "") -> complex:
     return complex(vkr, copysign(sqrt(vk**2 - vkr**2), vk))
 
 
-def _magnetising(row: Row, mva: float) -> complex:
+def _magnetising(row: NetRow, mva: float) -> complex:
     iron, idle = row.number("pfe_kw") / 1e3, row.number("i0_percent") / 100 * mva
     return complex(iron, -sqrt(max(idle**2 - iron**2, 0.0)))
 
 
-def _section(row: Row, start: Node, end: Node, kv: Voltages, options: Row, table_tap: complex | None) -> Branch:
+def _section(
+    row: NetRow, start: Node, end: Node, kv: Voltages, options: NetRow, table_tap: complex | None
+) -> PiSection:
     mva, parallel = row.positive("sn_mva"), row.positive("parallel", 1.0)
     hv, lv, shift = _windings(row, table_tap)
     scale = (lv / kv[end]) ** 2 / parallel
@@ -137,12 +141,11 @@ def _section(row: Row, start: Node, end: Node, kv: Voltages, options: Row, table
     if options.flag("calculate_voltage_angles"):
         shift += row.number("shift_degree", 0.0)
     tap = hv / lv * kv[end] / kv[start]
-    return Branch(
-        row.id, start, end, z, y_start, y_end, tap, (shift + 180) % 360 - 180, loading_limit(row, mva * parallel)
-    )
+    shift = (shift + 180) % 360 - 180
+    return PiSection(row.id, start, end, z, y_start, y_end, tap, shift, loading_limit(row, mva * parallel))
 
 
-def _windings(row: Row, table_tap: complex | None) -> tuple[float, float, float]:
+def _windings(row: NetRow, table_tap: complex | None) -> tuple[float, float, float]:
     """The two windings' kV at the present taps, and the phase shift that the taps add."""
     rated = {"hv": row.positive("vn_hv_kv"), "lv": row.positive("vn_lv_kv")}
     shift = 0.0
@@ -169,3 +172,23 @@ def _windings(row: Row, table_tap: complex | None) -> tuple[float, float, float]
             rated[side] *= abs(factor)
             shift += sign * degrees(cmath.phase(factor))
     return rated["hv"], rated["lv"], shift
+
+
+def tap_changers(net: Net, kv: Voltages, options: NetRow, lines: Collection[str]) -> Iterator[TapChanger]:
+    """Each with what every one of its positions makes of its line."""
+    table = _tap_table(net)
+    for row in net.active("trafo", "trafo3w"):
+        with suppress(InputError):  # one whose range is missing or unusable stays where it is
+            yield from (changer for changer in _changer(row, kv, options, table) if changer.lines[0] in lines)
+
+
+def _changer(row: NetRow, kv: Voltages, options: NetRow, table: StepTable) -> Iterator[TapChanger]:
+    low, high, present = row.whole("tap_min"), row.whole("tap_max"), row.number("tap_pos")
+    by_star = row.flag("tap_at_star_point") and not row.flag("tap_dependency_table")
+    if not 0 < high - low <= MOST_STEPS or (by_star and row.cells.get("tap_step_degree") is None):
+        return
+    positions = [list(_sections_of(row.changed(tap_pos=k), kv, options, table)) for k in range(low, high + 1)]
+    moved = [[b.line(kv[b.end]) for b in winding] for winding in zip(*positions, strict=True) if len(set(winding)) > 1]
+    if len(moved) == 1 and all(0.1 <= line.tap <= 10 for line in moved[0]):
+        sections = tuple(tuple(getattr(line, key) for key in SECTION_KEYS) for line in moved[0])
+        yield TapChanger(row.id, (moved[0][0].id,), low, high, high - low, present, sections=sections)

@@ -1,14 +1,11 @@
-"""What draws or gives power at a bus: fixed loads, shunts, and generators with their limits and costs."""
+"""The elements that become generators, with their limits and costs."""
 
-from collections.abc import Iterator
-from math import copysign, inf, sqrt
+from math import copysign, inf
 from numbers import Real
 from typing import Any
 
 from agent.grid.elements import Battery, CostPoints, Generator
-from sim_host.feeders.pandapower.characteristics import StepTable
-from sim_host.feeders.pandapower.section import Voltages, bus_of, inner_bus
-from sim_host.feeders.pandapower.tables import Net, Row
+from sim_host.feeders.pandapower.tables import Net, NetRow
 from sim_host.model.feeder import NoCosts
 
 # The tables that give generators, with the sign that turns their power into an injection.
@@ -17,67 +14,30 @@ LIMITS = ("min_p_mw", "max_p_mw", "min_q_mvar", "max_q_mvar")
 _LOST_BESIDE_PWL = ("cp0_eur", "cq0_eur", "cq1_eur_per_mvar")
 
 
-def is_controllable(row: Row) -> bool:
+def is_controllable(row: NetRow) -> bool:
     return row.flag("controllable", row.table == "gen")
 
 
-def is_source(row: Row) -> bool:
+def is_source(row: NetRow) -> bool:
     return row.table == "ext_grid" or (row.table == "gen" and row.flag("slack"))
 
 
-def unit_rows(net: Net) -> list[Row]:
+def unit_rows(net: Net) -> list[NetRow]:
     return [row for table in SIGNS for row in net.active(table) if table != "load" or is_controllable(row)]
 
 
-def power_of(row: Row) -> complex:
+def power_of(row: NetRow) -> complex:
     """kW + j kvar after scaling, in the table's own direction."""
     q = 0.0 if row.table == "gen" else row.number("q_mvar")
     return 1e3 * complex(row.number("p_mw"), q) * row.number("scaling", 1.0)
 
 
-def fixed_loads(net: Net) -> Iterator[tuple[Row, complex]]:
-    """kW + j kvar drawn."""
-    yield from ((row, power_of(row)) for row in net.active("load") if not is_controllable(row))
-    for row in (*net.active("ward"), *net.active("xward")):
-        yield row, 1e3 * complex(row.number("ps_mw"), row.number("qs_mvar"))
-    for row in net.active("motor"):
-        kw = 1e3 * row.number("pn_mech_mw") * row.number("loading_percent") / row.positive("efficiency_percent")
-        if (cos := row.positive("cos_phi")) > 1:
-            raise row.error(f"cos_phi is {cos:g}, but must be at most 1. Correct it.")
-        yield row, kw * row.number("scaling", 1.0) * complex(1, sqrt(1 - cos**2) / cos)
-    for table, sign in (("asymmetric_load", 1e3), ("asymmetric_sgen", -1e3)):
-        for row in net.active(table):
-            total = sum(complex(row.number(f"p_{phase}_mw"), row.number(f"q_{phase}_mvar")) for phase in "abc")
-            yield row, sign * total * row.number("scaling", 1.0)
-
-
-def shunt_table(net: Net) -> StepTable:
-    return StepTable(net, "shunt_characteristic_table", "step_dependency_table", "step")
-
-
-def shunt_admittance(row: Row, kv: Voltages, table: StepTable) -> complex:
-    """At its `step`, in per unit of 1 MVA."""
-    bus = bus_of(row, "bus", kv)
-    values, steps = (step, 1.0) if (step := table.present(row)) else (row, row.number("step", 1.0))
-    size = steps * (kv[bus] / row.positive("vn_kv", kv[bus])) ** 2
-    return size * complex(values.number("p_mw"), -values.number("q_mvar"))
-
-
-def shunts(net: Net, kv: Voltages) -> Iterator[tuple[int, complex]]:
-    """Admittances in per unit of 1 MVA."""
-    table = shunt_table(net)
-    for row in net.active("shunt"):
-        yield bus_of(row, "bus", kv), shunt_admittance(row, kv, table)
-    for row in (*net.active("ward"), *net.active("xward")):
-        yield bus_of(row, "bus", kv), complex(row.number("pz_mw"), -row.number("qz_mvar"))
-
-
-def ward_generator(row: Row) -> Generator:
+def ward_generator(row: NetRow) -> Generator:
     """It holds the voltage behind an extended ward's impedance, with vars alone."""
-    return Generator(row.id, inner_bus(row), q_min_kvar=-inf, q_max_kvar=inf, vm_pu=row.number("vm_pu"))
+    return Generator(row.id, row.inner_bus, q_min_kvar=-inf, q_max_kvar=inf, vm_pu=row.number("vm_pu"))
 
 
-def generator(row: Row, costs: list[Row], with_angles: bool) -> Generator:
+def generator(row: NetRow, costs: list[NetRow], with_angles: bool) -> Generator:
     sign = SIGNS[row.table]
     power = 0j if row.table == "ext_grid" else sign * power_of(row)
     p_range, q_range = (power.real, power.real), (power.imag, power.imag)
@@ -97,7 +57,7 @@ def generator(row: Row, costs: list[Row], with_angles: bool) -> Generator:
     return unit
 
 
-def _battery(row: Row) -> Battery | None:
+def _battery(row: NetRow) -> Battery | None:
     """None where the table does not give its size, which a single solve does not need."""
     limits = [limit for limit in map(abs, _range(row, "p_mw")) if 0 < limit < inf]
     kw, kwh = min(limits, default=1e3 * row.number("sn_mva", 0.0)), 1e3 * row.number("max_e_mwh", 0.0)
@@ -109,7 +69,7 @@ def _battery(row: Row) -> Battery | None:
     return Battery(kw, kwh, share * kwh, efficiency, min_kwh=least)
 
 
-def _polynomial(cost: Row, sign: int) -> dict[str, Any]:
+def _polynomial(cost: NetRow, sign: int) -> dict[str, Any]:
     return {
         "cost_per_mw2h": cost.number("cp2_eur_per_mw2", 0.0),
         "cost_per_mwh": sign * cost.number("cp1_eur_per_mw", 0.0),
@@ -119,7 +79,7 @@ def _polynomial(cost: Row, sign: int) -> dict[str, Any]:
     }
 
 
-def _piecewise(cost: Row, sign: int) -> dict[str, Any]:
+def _piecewise(cost: NetRow, sign: int) -> dict[str, Any]:
     """As in `runopp`, a load's slopes change sign but its ranges do not: they are of the power that it injects."""
     ranges = cost.cells.get("points")
     points: CostPoints = ()
@@ -135,10 +95,10 @@ def _piecewise(cost: Row, sign: int) -> dict[str, Any]:
     return {"q_cost_points" if cost.text("power_type") == "q" else "p_cost_points": points}
 
 
-def costs_of(net: Net, units: list[Row]) -> tuple[dict[str, list[Row]], str]:
+def costs_of(net: Net, units: list[NetRow]) -> tuple[dict[str, list[NetRow]], str]:
     """Each unit's costs, and why the `cost` objective is ruled out, if it is. Fixed injections cost nothing."""
     priced = {row.id for row in units if row.table in ("ext_grid", "gen") or is_controllable(row)}
-    costs: dict[str, list[Row]] = {}
+    costs: dict[str, list[NetRow]] = {}
     problems = []
     piecewise = net.rows("pwl_cost")
     for row in (*piecewise, *net.rows("poly_cost")):
@@ -156,7 +116,7 @@ def costs_of(net: Net, units: list[Row]) -> tuple[dict[str, list[Row]], str]:
     return costs, problems[0] if problems else ""
 
 
-def opf_problem(units: list[Row]) -> str:
+def opf_problem(units: list[NetRow]) -> str:
     for row in units:
         if row.table == "gen" or is_controllable(row):
             if row.flag("reactive_capability_curve"):
@@ -167,7 +127,7 @@ def opf_problem(units: list[Row]) -> str:
     return ""
 
 
-def _range(row: Row, quantity: str) -> tuple[float, float]:
+def _range(row: NetRow, quantity: str) -> tuple[float, float]:
     """Of the injection, in kW or kvar. pandapower writes 1e9 for no limit."""
     limits = row.number(f"min_{quantity}", -inf), row.number(f"max_{quantity}", inf)
     low, high = (1e3 * limit if abs(limit) < 1e9 else copysign(inf, limit) for limit in limits)

@@ -3,15 +3,13 @@
 import logging
 import re
 from collections.abc import Callable, Iterable
-from dataclasses import replace
 from pathlib import Path
 
 from agent.errors import InputError
 from agent.formats.document import Document, did_you_mean
-from sim_host.feeders.stepped_schema import read_equipment
-from sim_host.feeders.tables.rows import ID_KEYS, Root, Sheet
-from sim_host.feeders.tables.table import Row, Table, key_of, read_csv
-from sim_host.feeders.yaml_format import read_cost_problem
+from sim_host.feeders.tables.rows import ID_KEYS, SettingsSection, Sheet
+from sim_host.feeders.tables.table import CellRow, CellTable, key_of, read_csv
+from sim_host.feeders.yaml_format import read_feeder
 from sim_host.model.feeder import Feeder
 
 FORMAT = 1
@@ -59,8 +57,8 @@ def read_workbook(path: Path) -> Feeder:
 
 
 def _tables(
-    path: Path, names: list[tuple[str, str]], what: str, read: Callable[[str, tuple[str, ...]], Table]
-) -> dict[str, Table]:
+    path: Path, names: list[tuple[str, str]], what: str, read: Callable[[str, tuple[str, ...]], CellTable]
+) -> dict[str, CellTable]:
     """`names` are the files or sheets, each with its name less any suffix."""
     tables, problems = {}, []
     others = [(name, key_of(stem)) for name, stem in names if key_of(stem) not in _TABLES]
@@ -91,16 +89,17 @@ def _resembles(key: str, kind: str) -> bool:
     return key.startswith(kind[:3]) and bool(len(key) <= 4 or did_you_mean(key, [kind]))
 
 
-def _feeder(path: Path, name: str, tables: dict[str, Table]) -> Feeder:
+def _feeder(path: Path, name: str, tables: dict[str, CellTable]) -> Feeder:
+    # The tables stand in for a YAML document: the settings for its top, and the others for its lists.
     document = Document(f"format: {FORMAT}", path, "feeder")  # sections need one; the sheets keep the problems
-    settings = tables.pop("settings", Table(str(path), 0, {}, {}, [], []))
+    settings = tables.pop("settings", CellTable(str(path), 0, {}, {}, [], []))
     whole_ids = not _has_dotted_ids(tables.values())
     sheets = {kind: Sheet(document, table, whole_ids) for kind, table in tables.items()}
     head = Sheet(document, settings, whole_ids)
     for extra in head.filled[1:]:
         place = settings.place(extra.number)
         settings.problems.append(f"{place}: the settings take one row, under their header. Remove this one.")
-    root = Root(document, head, head.filled[0] if head.filled else Row(0, {}))
+    root = SettingsSection(document, head, head.filled[0] if head.filled else CellRow(0, {}))
     head.sections, root.sheets = [root], sheets
     if (stated := root.number("format", FORMAT)) != FORMAT:
         raise InputError(
@@ -111,13 +110,8 @@ def _feeder(path: Path, name: str, tables: dict[str, Table]) -> Feeder:
     if "generators" in sheets:
         sheets["generators"].known |= {"source", "vm_min", "vm_max", "position"}  # a source's, even if no row is one
 
-    feeder = replace(
-        read_equipment(root),
-        name=root.text("name", name),
-        origin=str(path),
-        credit=root.text("credit", ""),
-        cost_problem=read_cost_problem(root),
-    )
+    feeder = read_feeder(root, path, name)
+
     # A slip in a header comes first, since it may be the cause of a problem in every row.
     problems = [problem for sheet in (head, *sheets.values()) for problem in sheet.header_problems()]
     problems += [problem for sheet in (head, *sheets.values()) for problem in sheet.row_problems()]
@@ -128,7 +122,7 @@ def _feeder(path: Path, name: str, tables: dict[str, Table]) -> Feeder:
     return feeder
 
 
-def _has_dotted_ids(tables: Iterable[Table]) -> bool:
+def _has_dotted_ids(tables: Iterable[CellTable]) -> bool:
     """Beside `1.1`, the id `1.0` is a name and not the number 1."""
     columns = ((table.rows, key) for table in tables for key in ID_KEYS if key in table.columns)
     return any(_DOTTED.fullmatch(row.cells[key].text) for rows, key in columns for row in rows if key in row.cells)

@@ -5,7 +5,7 @@ from collections.abc import Collection
 from functools import cached_property
 from math import isinf
 
-from sim_host.feeders.tables.table import Cell, Table
+from sim_host.feeders.tables.table import Cell, CellTable
 
 _TWO_WAYS = re.compile(r"[-+]?[1-9][0-9]{0,2}([.,])[0-9]{3}")
 _ONE_WAY = re.compile(r"-?(?:[0-9]{1,30}(?:\.(?:[0-9]{1,2}|[0-9]{4,30}))?|0\.[0-9]{3})")  # as most cells are
@@ -27,7 +27,7 @@ _PLAIN = str.maketrans("\u2212\u2013\u00a0\u202f\u2009\u2019", "--   '") | {
 class Numbers:
     """Reads a table's numbers. Those in the columns `keys` show which decimal mark it uses."""
 
-    def __init__(self, table: Table, keys: Collection[str]) -> None:
+    def __init__(self, table: CellTable, keys: Collection[str]) -> None:
         self._table, self._keys = table, keys
 
     @cached_property

@@ -10,7 +10,7 @@ from agent.formats.yaml_text import Node
 from agent.grid.elements import Battery, Bus, CostPoints, Generator, Line
 from agent.grid.fields import fields_of
 from sim_host.feeders.tables.numbers import Numbers
-from sim_host.feeders.tables.table import Cell, Row, Table
+from sim_host.feeders.tables.table import Cell, CellRow, CellTable
 
 # The columns by what they hold. All others hold numbers.
 _FIELDS = {field.key or field.name: field for kind in (Bus, Line, Generator, Battery) for field in fields_of(kind)}
@@ -31,7 +31,7 @@ _FLAGS = {
 class Sheet:
     """One table's rows and their problems. With `whole_ids`, the id `14.0` is `14`."""
 
-    def __init__(self, document: Document, table: Table, whole_ids: bool) -> None:
+    def __init__(self, document: Document, table: CellTable, whole_ids: bool) -> None:
         self.table = table
         self.known: set[str] = set()
         self.problems: list[tuple[int, str]] = []
@@ -41,10 +41,10 @@ class Sheet:
         self._document, self._read = document, frozenset(self._keys)
         self._text = lru_cache(maxsize=4096)(partial(self.value, row=0))
         self.filled = [row for row in table.rows if not self._read.isdisjoint(row.cells)]
-        self.sections: list[TableRow] = []  # those that have been made
+        self.sections: list[RowSection] = []  # those that have been made
         self._taken: set[str] = set()  # the keys of the rows that needed none
 
-    def rows(self, rows: Iterable[Row], take: Taker) -> Iterator["TableRow"]:
+    def rows(self, rows: Iterable[CellRow], take: Taker) -> Iterator["RowSection"]:
         """As `Section.rows`."""
         for row in rows:
             try:
@@ -54,10 +54,10 @@ class Sheet:
             if texts and take(texts, row.number):
                 self._taken.update(texts)
             else:
-                self.sections.append(TableRow(self._document, self, row))
+                self.sections.append(RowSection(self._document, self, row))
                 yield self.sections[-1]
 
-    def is_source(self, row: Row) -> bool:
+    def is_source(self, row: CellRow) -> bool:
         cell = row.cells.get("source")
         try:
             return cell is not None and flag_of(str(self._text("source", cell)))
@@ -100,11 +100,11 @@ class Sheet:
         return [message for _, message in sorted(self.problems, key=lambda problem: problem[0])]
 
 
-class TableRow(Section):
+class RowSection(Section):
     __slots__ = ("_faults", "_sheet")
     AT, FOR_ALL = "in row", "in 'settings'"
 
-    def __init__(self, document: Document, sheet: Sheet, row: Row) -> None:
+    def __init__(self, document: Document, sheet: Sheet, row: CellRow) -> None:
         self._sheet = sheet
         self._faults: dict[str, str] = {}
         entries: dict[str, Node] = {}
@@ -131,7 +131,7 @@ class TableRow(Section):
             self.problem(f"'{key}' is for sources only. Clear the cell, or mark the row under 'source'.", key)
 
 
-class Root(TableRow):
+class SettingsSection(RowSection):
     """The row of settings, with the other tables as its lists."""
 
     __slots__ = ("sheets",)

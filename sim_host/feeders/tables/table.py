@@ -26,7 +26,7 @@ class Cell(NamedTuple):
     merged: bool = False  # shared with the rows above or below
 
 
-class Row(NamedTuple):
+class CellRow(NamedTuple):
     number: int  # as a spreadsheet shows it
     cells: dict[str, Cell]  # by key, without the empty ones
 
@@ -35,12 +35,12 @@ RawRow = tuple[int, dict[int, Cell]]  # the row's number, and its filled cells b
 
 
 @dataclass
-class Table:
+class CellTable:
     origin: str  # the file, and the sheet if any
     header_row: int
     columns: dict[str, int]  # key -> position from 0
     headings: dict[str, str]  # key -> as written
-    rows: list[Row]
+    rows: list[CellRow]
     problems: list[str]  # of the layout, for the caller to raise along with its own
     separator: str = ""
 
@@ -49,7 +49,7 @@ class Table:
         return f"{self.origin}, row {row}{column}"
 
 
-def read_csv(path: Path, expected: Collection[str]) -> Table:
+def read_csv(path: Path, expected: Collection[str]) -> CellTable:
     """The header is the row, and the separator the one, that gives the most of the `expected` keys."""
     text = read_text(path, exact_names=True)
     stated = re.match(r'"?sep=([^\n"])"?[,;\t ]*\n', text, re.IGNORECASE)
@@ -86,10 +86,10 @@ def read_csv(path: Path, expected: Collection[str]) -> Table:
     return table
 
 
-def build_table(origin: str, rows: Sequence[RawRow], expected: Collection[str]) -> Table:
+def build_table(origin: str, rows: Sequence[RawRow], expected: Collection[str]) -> CellTable:
     start = header_index(origin, rows, expected)
     header_row, header = rows[start]
-    table = Table(origin, header_row, {}, {}, [], [])
+    table = CellTable(origin, header_row, {}, {}, [], [])
     for column, cell in header.items():
         key = key_of(cell.text)
         if key in table.columns:
@@ -108,7 +108,7 @@ def build_table(origin: str, rows: Sequence[RawRow], expected: Collection[str]) 
                 "with no heading. Give the column one, or clear it."
             )
         if named := {keys[column]: cell for column, cell in cells.items() if column in keys}:
-            table.rows.append(Row(number, named))
+            table.rows.append(CellRow(number, named))
     table.problems += headless.values()
     return table
 

@@ -18,8 +18,8 @@ from agent.formats.files import read_bytes
 from sim_host.feeders.tables.table import (
     MAX_CELLS,
     Cell,
+    CellTable,
     RawRow,
-    Table,
     build_table,
     header_index,
     too_many_cells,
@@ -53,7 +53,7 @@ class Workbook:
             )
             self.sheets: list[str] = [sheet.title for sheet in self._values.worksheets]
 
-    def table(self, sheet: str, expected: Collection[str]) -> Table:
+    def table(self, sheet: str, expected: Collection[str]) -> CellTable:
         """The header is the row with the most of the `expected` keys."""
         origin = f"{self.path}, sheet {sheet!r}"
         with self._reading():
