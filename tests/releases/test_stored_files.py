@@ -14,7 +14,7 @@ every_release = releases()
 # With every unit at its full power, any vars within the limits are optimal for `der`. These follow from the vars.
 NOT_UNIQUE = {"q_kvar", "vm_pu", "va_deg", "loss_kw", "source_kw", "source_kvar", "p_kw"}
 SLOW_COMMANDS = ("with-taps", "with-pandapower-taps", "followed-ahead")
-SLOW_DEPLOYS = ("infeasible", "three-phase", "metered", "own-step", "0.2-hosted", "0.2-schedule")
+SLOW_DEPLOYS = ("infeasible", "three-phase", "metered", "own-step", "named", "0.2-hosted", "0.2-schedule")
 
 
 def outputs(result):
@@ -48,7 +48,7 @@ def test_a_feeder_has_the_voltages_that_opendss_found(release, name):
 @every_release
 def test_convert_knows_a_file_that_it_wrote_from_one_that_the_user_did(copy):
     assert host("convert", "hand.yaml", "from-matpower.yaml", cwd=copy / "feeders").returncode == 0
-    assert host("convert", "hand.yaml", "overlay.yaml", cwd=copy / "feeders").returncode == 2
+    assert host("convert", "hand.yaml", "overloaded.yaml", cwd=copy / "feeders").returncode == 2
 
 
 @pytest.mark.slow

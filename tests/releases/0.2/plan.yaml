@@ -40,4 +40,3 @@ documents:  # commands whose JSON keys are kept
   simulate: simulate feeders/hand.yaml --trials 1
   packets: traffic solved/traffic.pcap --packets --limit 0
   demo: demo
-  paper: paper
