@@ -13,6 +13,7 @@ from sim_host.report.timeline import MOST_UNITS, draw_band, draw_batteries, draw
 from sim_host.results.result import VALID, Result
 from sim_host.saving import Row
 
+HEADROOM = 1.05  # on an axis from zero, so that a steady value does not lie on its top edge
 _LOOKS: dict[str, Row] = {  # of each way of control; where two are equal, the wider line shows behind the other
     "uncontrolled_": {"color": ORANGE, "linewidth": 3.0},
     "curves_": {"color": GREEN, "linewidth": 1.6},
@@ -103,7 +104,7 @@ def _losses(setting: Setting, steps: Sequence[Row]) -> Figure:
     figure, (axes,) = panels(height=2.6)
     for side, name in sides(setting.plant).items():
         draw_held(axes, column(steps, side + "loss_kw"), label=name, **_LOOKS[side])
-    axes.set(ylabel="loss (kW)", ylim=(0, None))
+    axes.set(ylabel="loss (kW)", ylim=(0, HEADROOM * axes.get_ylim()[1]))
     return _over_time(figure, steps)
 
 
@@ -119,7 +120,7 @@ def _curtailment(setting: Setting, steps: Sequence[Row]) -> Figure | None:
         draw_held(axes, available - column(steps, "curves_curtailed_kw"), label="IEEE 1547", **_LOOKS["curves_"])
     draw_held(axes, given, color=BLUE, label="agents")
     draw_band(axes, given, available, color=AMBER, alpha=0.35, label="curtailed")
-    axes.set(ylabel="solar power (kW)", ylim=(0, None))
+    axes.set(ylabel="solar power (kW)", ylim=(0, HEADROOM * axes.get_ylim()[1]))
     return _over_time(figure, steps)
 
 
@@ -158,6 +159,6 @@ def _set_points(setting: Setting, steps: Sequence[Row]) -> Figure | None:
 def _iterations(steps: Sequence[Row]) -> Figure:
     figure, (axes,) = panels(height=2.0)
     draw_held(axes, column(steps, "all_iterations"), color=BLUE)
-    axes.set(ylabel="iterations", ylim=(0, None))
+    axes.set(ylabel="iterations", ylim=(0, HEADROOM * axes.get_ylim()[1]))
     whole_ticks(axes.yaxis)
     return _over_time(figure, steps)
