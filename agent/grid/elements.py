@@ -21,6 +21,7 @@ LIMIT_KINDS = (
 )
 MAX_NAME_BYTES = 64  # bus names travel in every datagram
 LOWEST_VM, MOST_VM = 0.1, 2.0  # p.u.
+LOWEST_TAP, MOST_TAP = 0.1, 10.0
 
 _PER_UNIT = "It is in per unit, such as 1.05."
 _OPTIONAL = "Leave it out for no limit."
@@ -65,7 +66,7 @@ class Line(NamedTuple):
     g_us: float = 0.0  # whole shunt conductance, half at each end; its power counts as loss
     b_us: float = 0.0  # whole charging susceptance, half at each end
     # The p.u. voltage of `from_bus` is divided by the tap.
-    tap: Annotated[float, Plausible(0.1, 10.0, "It is the off-nominal ratio, such as 1.025.")] = 1.0
+    tap: Annotated[float, Plausible(LOWEST_TAP, MOST_TAP, "It is the off-nominal ratio, such as 1.025.")] = 1.0
     shift_deg: Degrees = 0.0  # positive makes `to_bus` lag
     max_kva: Annotated[float, Plausible(1e-6, hint=_OPTIONAL, no_limit=inf)] = inf
     phases: LinePhases | None = None

@@ -33,6 +33,7 @@ def study_feeder(buses: int = 10_001) -> Feeder:
         feeds.extend((start if k == 0 else first + k - 1, ohm) for k in range(length))
         return range(first, first + length)
 
+    # Block by block: a stretch of the main line, its lateral, and the houses along that.
     tip = 1
     for _ in range(blocks):
         tip = chain(tip, 5, main_ohm)[-1]

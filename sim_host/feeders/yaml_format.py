@@ -10,7 +10,7 @@ from agent.errors import InputError
 from agent.formats.document import REQUIRED, Document, Section, dump
 from agent.formats.grid_schema import grid_document, read_grid
 from agent.formats.row_schema import leg_entry, read_leg, read_numbers
-from agent.grid.elements import Bus, Line, with_load
+from agent.grid.elements import LOWEST_TAP, MOST_TAP, Bus, Line, with_load
 from sim_host.model.feeder import Feeder, NoCosts, OwnOutput
 from sim_host.model.stepped import MOST_STEPS, SECTION_KEYS, ByPosition, Capacitor, TapChanger, switched
 from sim_host.model.validate import concave_cost
@@ -20,7 +20,7 @@ _NO_COSTS = "nothing controllable has a cost"  # in format 1, a `cost_problem` t
 
 LoadBase: TypeAlias = Callable[[str, bool, bool], Feeder]  # from the keys base, ampacities and balanced
 _RANGE = ("tap_min", "tap_max", "tap_steps")
-_RATIOS = (0.1, 10.0)
+_RATIOS = (LOWEST_TAP, MOST_TAP)
 _NO_BASE = Feeder("", (), (), ())
 
 
@@ -182,7 +182,7 @@ def _imported(row: Section, lines: Mapping[str, Line]) -> TapChanger:
     if not own or any(bus not in ((line.from_bus, line.to_bus) if line.phases else ("",)) for line in found):
         row.problem("a tap changer needs its 'lines' and, only if they are three-phase, the 'bus' at their tapped end.")
     sections = () if bus else _by_position(row, "sections", changer.tap_steps + 1, len(SECTION_KEYS))
-    if any(not _RATIOS[0] <= section[SECTION_KEYS.index("tap")] <= _RATIOS[1] for section in sections):
+    if any(not LOWEST_TAP <= section[SECTION_KEYS.index("tap")] <= MOST_TAP for section in sections):
         row.problem("each ratio in 'sections' must be from 0.1 to 10. Convert the feeder again.", "sections")
     return changer._replace(bus=bus, sections=sections)
 

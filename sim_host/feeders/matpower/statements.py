@@ -115,6 +115,7 @@ class _Script(Evaluator):
         self.variables.update(zip(names, map(scalar, numbers), strict=False))
 
     def _assignment(self, name: str, start: int) -> None:
+        # The left side: a variable or a field, its present value, and any indices.
         *path, key = name, *self.fields()
         current: Value | None = self.variables
         for field in (*path, key):
@@ -131,6 +132,8 @@ class _Script(Evaluator):
         if not self.match(_ASSIGNS):
             raise self._unsupported(start)
         self.skip()
+
+        # The right side gives a whole value, or deletes or sets some elements.
         if indices is None:
             value = self._copy(self.expression())
         else:
@@ -141,6 +144,8 @@ class _Script(Evaluator):
             if value is not target:
                 self.charge(value.size // 100)  # a resize replaces the old matrix, so it costs time but no memory
                 self.charge(max(value.size - target.size, 0))
+
+        # Store it, making any struct on the way.
         holder = self.variables
         for field in path:
             inner = holder.setdefault(field, {})

@@ -70,6 +70,7 @@ class Circuit:
         self, branches: list[BranchMatrix], sources: list[str], loads: Mapping[str, tuple[str, list[Leg]]]
     ) -> None:
         """Find the nodes that a source reaches, and their buses' voltage bases."""
+        # Which nodes conduct to which.
         joined: defaultdict[Node, list[Node]] = defaultdict(list)
         for branch in branches:
             for node, row in zip(branch.nodes, branch.y.tolist(), strict=True):
@@ -79,6 +80,8 @@ class Circuit:
                 if leg.a and leg.b and (leg.p_kw or leg.q_kvar):
                     joined[bus, leg.a].append((bus, leg.b))
                     joined[bus, leg.b].append((bus, leg.a))
+
+        # Spread from the sources.
         queue = [node for name in sources for node in conductors_of(self.dss, name) if node and node[1]]
         self.live.update(queue)
         for node in queue:
@@ -86,6 +89,7 @@ class Circuit:
             self.live |= reached
             queue += reached
 
+        # Keep the buses that have a live node.
         no_base = []
         for index, bus in enumerate(map(str.lower, self.dss.Circuit.AllBusNames())):
             self.dss.Circuit.SetActiveBusi(index)

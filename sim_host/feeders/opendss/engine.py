@@ -205,6 +205,8 @@ def _fill_bases(dss: Any) -> dict[str, float]:
             missing.append(bus)
     if not missing:
         return {}
+
+    # The levels to choose from: the bases that are given, and the ratings of sources and windings.
     rated: list[tuple[bool, float]] = []
     for name in elements(dss, ("vsource", *WINDINGS)):
         single = dss.CktElement.NumPhases() == 1
@@ -214,6 +216,8 @@ def _fill_bases(dss: Any) -> dict[str, float]:
     for _, kv in sorted(rated, key=lambda rating: rating[0]):  # three-phase ratings are the rounder figures
         if not any(isclose(kv, level, rel_tol=0.02) for level in levels):
             levels.append(kv)
+
+    # OpenDSS chooses for every bus, so the given bases are put back.
     dss.Settings.VoltageBases(levels)
     dss.Text.Command("CalcVoltageBases")
     for bus, kv in given.items():

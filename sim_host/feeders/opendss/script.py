@@ -69,6 +69,8 @@ class Script:
             line = verb = _SAME_AS[verb]
         if verb == "clear":
             self._clear()
+
+        # Commands that the engine never sees.
         if verb in _WRITES_SCRIPTS:
             self.warnings.append(f"`{verb}` is skipped ({place}), so any file that it would write is read as it is.")
         if _SKIPPED.fullmatch(verb):
@@ -81,6 +83,8 @@ class Script:
                 raise InputError(f"{place}: {target.name} redirects to itself or nests too deeply. Break the cycle.")
             self.run(target, callers)
             return target.parent if verb == "compile" else folder
+
+        # The rest go to it, once we have noted what they change.
         if (library := _LIBRARY.search(line)) and _bare(library[1]).lower() not in ("", "none"):
             raise InputError(f"{place}: the user-written model {library[1]} cannot be modelled. Use a built-in one.")
         if verb in ("open", "close") and (element := _FIRST.match(rest)):

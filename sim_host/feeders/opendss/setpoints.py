@@ -26,6 +26,8 @@ def setpoints_dss(feeder: Feeder, result: Mapping[str, Any]) -> str:
     kv = {bus.id: bus.kv for bus in feeder.buses}
     taken = {unit.id for unit in feeder.generators}
     replaced = {own.id for own in feeder.own_outputs if own.replaced}
+
+    # The state that the feeder was read in, then each unit by the command that its kind takes.
     commands = [f"! Set-points for {feeder.name}. Redirect this file after the master file, then Solve."]
     commands += (feeder.held_state, *_positions(feeder, result), "Set GenMult=1")
     if any(name.startswith("pvsystem.") for name in taken):

@@ -10,14 +10,7 @@ from agent.errors import InputError, capped
 from agent.formats.document import some
 from agent.grid.elements import Bus
 from sim_host.feeders.pandapower import units
-from sim_host.feeders.pandapower.branches import (
-    Groups,
-    PiSection,
-    bus_switches,
-    impedance_section,
-    line_section,
-    ward_section,
-)
+from sim_host.feeders.pandapower.branches import Groups, connect
 from sim_host.feeders.pandapower.loads import fixed_loads, stepped_shunts, with_loads
 from sim_host.feeders.pandapower.setpoints import apply_setpoints, setpoints_json
 from sim_host.feeders.pandapower.tables import LiveNet, Net, NetRow, Node, SavedNet, Voltages
@@ -25,7 +18,7 @@ from sim_host.feeders.pandapower.transformers import star_losses, tap_changers, 
 from sim_host.model.feeder import Feeder
 
 __all__ = ["apply_setpoints", "from_net", "read_pandapower", "setpoints_json"]
-_SWITCHED = {"l": "line", "t": "trafo", "t3": "trafo3w"}
+
 _OUT = "Take it out of service"
 _REFUSED_TABLES = {
     "dcline": ("DC lines", "Replace it with an sgen at each end"),
@@ -36,6 +29,7 @@ _REFUSED_TABLES = {
     **dict.fromkeys(("line_dc", "load_dc", "source_dc"), ("DC grids", _OUT)),
 }
 _STAR_LIMITS = (0.5, 1.5)  # p.u.; a star point is no real place, so these must not bind
+
 # Each option that `set_user_pf_options` stored is applied, refused, or known to leave the answer as it is.
 _APPLIED_OPTIONS = {
     *("f_hz", "trafo_model", "calculate_voltage_angles", "switch_rx_ratio", "consider_line_temperature"),
@@ -73,7 +67,8 @@ def _to_feeder(net: Net, unnamed: str) -> Feeder:
     inner = list(_inner_buses(net, kv))
     kv |= {bus.id: bus.kv for bus in inner}
     live: set[Node] = {*(row.index for row in bus_rows if row.in_service), *(bus.id for bus in inner)}
-    branches, stubs = _connect(net, kv, live, options)
+    branches, stubs = connect(net, kv, live, options, transformers(net, kv, options))
+    stubs = [*star_losses(net, kv, options), *stubs]
     unit_rows = [row for row in units.unit_rows(net) if row.bus("bus", kv) in live]
     loads = [(row, power) for row, power in fixed_loads(net) if row.bus("bus", kv) in live]
 
@@ -98,7 +93,7 @@ def _to_feeder(net: Net, unnamed: str) -> Feeder:
     # The buses, with the limits of whatever holds their voltage. Inner ones come last.
     held: defaultdict[int, list[NetRow]] = defaultdict(list)
     for row in unit_rows:
-        if row.table in ("ext_grid", "gen"):
+        if units.holds_voltage(row):
             held[row.whole("bus")].append(row)
     buses: dict[Node, Bus] = {}
     for row in bus_rows:
@@ -124,37 +119,6 @@ def _to_feeder(net: Net, unnamed: str) -> Feeder:
         taps=tuple(tap_changers(net, kv, options, {branch.id for branch in branches})),
         capacitors=tuple(stepped_shunts(net, kv, supplied)),
     )
-
-
-def _connect(
-    net: Net, kv: Voltages, live: set[Node], options: NetRow
-) -> tuple[list[PiSection], list[tuple[Node, complex]]]:
-    """The branches that join two buses in service, and the admittances that branches leave at a bus."""
-    switches = net.rows("switch")
-    opened = {
-        (f"{_SWITCHED[switch.text('et')]}.{switch.whole('element')}", switch.bus("bus", kv))
-        for switch in switches
-        if switch.text("et") in _SWITCHED and not switch.flag("closed", True)
-    }
-    closed: list[PiSection] = []
-    shunts = list(star_losses(net, kv, options))
-    for row, branch in (
-        *((row, line_section(row, kv, options)) for row in net.active("line")),
-        *transformers(net, kv, options),
-        *((row, impedance_section(row, kv)) for row in net.active("impedance")),
-        *((row, ward_section(row, kv)) for row in net.active("xward")),
-    ):
-        ends = [bus for bus in (branch.start, branch.end) if (row.id, bus) not in opened]
-        if len(ends) < 2 and options.flag("neglect_open_switch_branches"):
-            continue
-        fed = [bus for bus in ends if bus in live]
-        if len(fed) == 2:
-            closed.append(branch)
-            shunts.append((branch.start, (branch.y_start - branch.y_shared) / branch.tap**2))
-            shunts.append((branch.end, branch.y_end - branch.y_shared))
-        elif fed and (row.table == "line" or len(ends) == 1):  # a bus out of service takes all but a line with it
-            shunts.append((fed[0], branch.seen_from(fed[0])))
-    return [*closed, *bus_switches(switches, kv, live, options)], shunts
 
 
 def _inner_buses(net: Net, kv: Voltages) -> Iterator[Bus]:

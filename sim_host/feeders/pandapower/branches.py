@@ -1,12 +1,14 @@
 """Lines, impedances and switches as pi sections, in per unit of 1 MVA and their buses' own voltages."""
 
 import cmath
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from math import hypot, inf, pi, sqrt
 from typing import NamedTuple
 
 from agent.grid.elements import Line
-from sim_host.feeders.pandapower.tables import NetRow, Node, Voltages
+from sim_host.feeders.pandapower.tables import Net, NetRow, Node, Voltages
+
+_SWITCHED = {"l": "line", "t": "trafo", "t3": "trafo3w"}
 
 
 class PiSection(NamedTuple):
@@ -62,7 +64,38 @@ class Groups:
         return one != other
 
 
-def bus_switches(switches: list[NetRow], kv: Voltages, live: set[Node], options: NetRow) -> Iterator[PiSection]:
+def connect(
+    net: Net, kv: Voltages, live: set[Node], options: NetRow, transformers: Iterable[tuple[NetRow, PiSection]]
+) -> tuple[list[PiSection], list[tuple[Node, complex]]]:
+    """The branches that join two buses in service, and the admittances that branches leave at a bus."""
+    switches = net.rows("switch")
+    opened = {
+        (f"{_SWITCHED[switch.text('et')]}.{switch.whole('element')}", switch.bus("bus", kv))
+        for switch in switches
+        if switch.text("et") in _SWITCHED and not switch.flag("closed", True)
+    }
+    closed: list[PiSection] = []
+    shunts: list[tuple[Node, complex]] = []
+    for row, branch in (
+        *((row, _line(row, kv, options)) for row in net.active("line")),
+        *transformers,
+        *((row, _impedance(row, kv)) for row in net.active("impedance")),
+        *((row, _ward_impedance(row, kv)) for row in net.active("xward")),
+    ):
+        ends = [bus for bus in (branch.start, branch.end) if (row.id, bus) not in opened]
+        if len(ends) < 2 and options.flag("neglect_open_switch_branches"):
+            continue
+        fed = [bus for bus in ends if bus in live]
+        if len(fed) == 2:  # a line has equal halves, so any difference goes to the buses
+            closed.append(branch)
+            shunts.append((branch.start, (branch.y_start - branch.y_shared) / branch.tap**2))
+            shunts.append((branch.end, branch.y_end - branch.y_shared))
+        elif fed and (row.table == "line" or len(ends) == 1):  # a bus out of service takes all but a line with it
+            shunts.append((fed[0], branch.seen_from(fed[0])))
+    return [*closed, *_bus_switches(switches, kv, live, options)], shunts
+
+
+def _bus_switches(switches: list[NetRow], kv: Voltages, live: set[Node], options: NetRow) -> Iterator[PiSection]:
     """An ideal switch that only closes a ring of ideal switches changes nothing, and would make the grid a mesh."""
     fused = Groups()
     ratio = options.number("switch_rx_ratio", 2.0)
@@ -75,7 +108,7 @@ def bus_switches(switches: list[NetRow], kv: Voltages, live: set[Node], options:
                 yield PiSection(row.id, start, end, ohm / kv[start] ** 2 * complex(ratio, 1) / hypot(ratio, 1))
 
 
-def line_section(row: NetRow, kv: Voltages, options: NetRow) -> PiSection:
+def _line(row: NetRow, kv: Voltages, options: NetRow) -> PiSection:
     start, end = row.bus("from_bus", kv), row.bus("to_bus", kv)
     km, parallel, base = row.number("length_km"), row.positive("parallel", 1.0), kv[start] ** 2
     if km < 0:
@@ -90,7 +123,7 @@ def line_section(row: NetRow, kv: Voltages, options: NetRow) -> PiSection:
     return PiSection(row.id, start, end, z, y, y, max_mva=loading_limit(row, rating))
 
 
-def impedance_section(row: NetRow, kv: Voltages) -> PiSection:
+def _impedance(row: NetRow, kv: Voltages) -> PiSection:
     mva = row.positive("sn_mva")
     z = complex(row.number("rft_pu"), row.number("xft_pu"))
     if not cmath.isclose(z, complex(row.number("rtf_pu", z.real), row.number("xtf_pu", z.imag))):
@@ -99,6 +132,6 @@ def impedance_section(row: NetRow, kv: Voltages) -> PiSection:
     return PiSection(row.id, row.bus("from_bus", kv), row.bus("to_bus", kv), z / mva, y_start, y_end, max_mva=mva)
 
 
-def ward_section(row: NetRow, kv: Voltages) -> PiSection:
+def _ward_impedance(row: NetRow, kv: Voltages) -> PiSection:
     bus = row.bus("bus", kv)
     return PiSection(row.id, bus, row.inner_bus, complex(row.number("r_ohm"), row.number("x_ohm")) / kv[bus] ** 2)

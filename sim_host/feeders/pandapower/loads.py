@@ -136,7 +136,8 @@ def with_loads(
     stubs: list[tuple[Node, complex]],
     unit_rows: list[NetRow],
 ) -> Iterator[Bus]:
-    """The buses with their loads and shunts."""
+    """The buses with their loads and shunts. `stubs` are what branches leave at a bus, whose power is loss."""
+    # At each bus, in kW + j kvar at 1 p.u. What units give counts only for the parts that depend on voltage.
     drawn, given, shunt, lost = (defaultdict[Node, complex](complex) for _ in range(4))
     shares = bus_shares(net)
     for row, power in loads:

@@ -9,6 +9,7 @@ from math import asin, copysign, degrees, radians, sqrt
 from typing import Any
 
 from agent.errors import InputError
+from agent.grid.elements import LOWEST_TAP, MOST_TAP
 from sim_host.feeders.pandapower.branches import PiSection, loading_limit
 from sim_host.feeders.pandapower.tables import Net, NetRow, Node, StepTable, Voltages
 from sim_host.model.stepped import MOST_STEPS, SECTION_KEYS, TapChanger
@@ -189,6 +190,6 @@ def _changer(row: NetRow, kv: Voltages, options: NetRow, table: StepTable) -> It
         return
     positions = [list(_sections_of(row.changed(tap_pos=k), kv, options, table)) for k in range(low, high + 1)]
     moved = [[b.line(kv[b.end]) for b in winding] for winding in zip(*positions, strict=True) if len(set(winding)) > 1]
-    if len(moved) == 1 and all(0.1 <= line.tap <= 10 for line in moved[0]):
+    if len(moved) == 1 and all(LOWEST_TAP <= line.tap <= MOST_TAP for line in moved[0]):
         sections = tuple(tuple(getattr(line, key) for key in SECTION_KEYS) for line in moved[0])
         yield TapChanger(row.id, (moved[0][0].id,), low, high, high - low, present, sections=sections)

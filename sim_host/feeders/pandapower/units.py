@@ -18,12 +18,16 @@ def is_controllable(row: NetRow) -> bool:
     return row.flag("controllable", row.table == "gen")
 
 
+def holds_voltage(row: NetRow) -> bool:
+    return row.table in ("ext_grid", "gen")
+
+
 def is_source(row: NetRow) -> bool:
     return row.table == "ext_grid" or (row.table == "gen" and row.flag("slack"))
 
 
 def unit_rows(net: Net) -> list[NetRow]:
-    return [row for table in SIGNS for row in net.active(table) if table != "load" or is_controllable(row)]
+    return [row for row in net.active(*SIGNS) if row.table != "load" or is_controllable(row)]
 
 
 def power_of(row: NetRow) -> complex:
@@ -43,10 +47,10 @@ def generator(row: NetRow, costs: list[NetRow], with_angles: bool) -> Generator:
     p_range, q_range = (power.real, power.real), (power.imag, power.imag)
     if is_source(row) or is_controllable(row):
         p_range = _range(row, "p_mw")
-    if row.table in ("ext_grid", "gen") or is_controllable(row):
+    if holds_voltage(row) or is_controllable(row):
         q_range = _range(row, "q_mvar")
     unit = Generator(row.id, str(row.whole("bus")), *p_range, *q_range, p_kw=power.real, q_kvar=power.imag)
-    if row.table in ("ext_grid", "gen"):
+    if holds_voltage(row):
         va_deg = row.number("va_degree", 0.0) if with_angles else 0.0
         unit = unit._replace(vm_pu=row.number("vm_pu"), va_deg=va_deg, source=is_source(row))
     if row.table == "storage":
@@ -97,7 +101,7 @@ def _piecewise(cost: NetRow, sign: int) -> dict[str, Any]:
 
 def costs_of(net: Net, units: list[NetRow]) -> tuple[dict[str, list[NetRow]], str]:
     """Each unit's costs, and why the `cost` objective is ruled out, if it is. Fixed injections cost nothing."""
-    priced = {row.id for row in units if row.table in ("ext_grid", "gen") or is_controllable(row)}
+    priced = {row.id for row in units if holds_voltage(row) or is_controllable(row)}
     costs: dict[str, list[NetRow]] = {}
     problems = []
     piecewise = net.rows("pwl_cost")
@@ -122,7 +126,7 @@ def opf_problem(units: list[NetRow]) -> str:
             if row.flag("reactive_capability_curve"):
                 return row.say("capability curves are not modelled. Use min_q_mvar and max_q_mvar instead.")
             missing = [column for column in LIMITS if column not in row.cells]
-            if missing and row.table not in ("ext_grid", "gen"):
+            if missing and not holds_voltage(row):
                 return row.say(f"it is controllable but has no {', '.join(missing)}. Give its limits.")
     return ""
 

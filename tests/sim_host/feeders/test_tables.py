@@ -146,3 +146,13 @@ def test_cost_points_and_angle_limits(folder):
     feeder = load_feeder(folder)
     assert feeder.generators[-1].p_cost_points == ((0, 0), (100, 2.5), (400, 20))
     assert feeder.lines[0].angle_max_deg == 12
+
+
+def test_columns_of_choices_and_flags(folder):
+    (folder / "buses.csv").write_text("id,kv\na,11\nb,11\n")
+    (folder / "lines.csv").write_text("from,to,r_ohm,x_ohm,max_kva,limit_kind\na,b,1,1,500,power\n")
+    (folder / "sources.csv").write_text("bus\na\n")
+    (folder / "generators.csv").write_text("id,bus,kva,solar\npv,b,5,yes\ndiesel,b,5,0\n")
+    feeder = load_feeder(folder)
+    assert feeder.lines[0].limit_kind == "power"
+    assert [unit.solar for unit in feeder.generators] == [False, True, False]
