@@ -5,8 +5,7 @@ The names in `__all__` are what a user's own method or driver needs, and are pub
 
 from agent.devices.config import Device
 from agent.devices.driver import DeviceError, Driver
-from agent.grid.area import Area, Port
-from agent.grid.area_tree import area_tree
+from agent.grid.area import Area, Port, area_tree
 from agent.grid.elements import Bus, Generator, Line
 from agent.runtime.method import Links, Method, Outcome
 from agent.runtime.settings import Settings
@@ -26,4 +25,4 @@ __all__ = [
     "Settings",
     "area_tree",
 ]
-__version__ = "0.2.0"
+__version__ = "0.3.0"

@@ -46,7 +46,7 @@ def ipopt(feeder, horizon):
 
     load = np.array([complex(bus.p_kw, bus.q_kvar) for bus in buses])
     kva = np.abs(load).sum()
-    load = np.outer(load / kva, horizon.load)
+    load = np.outer(load / kva, [period.load for period in horizon.conditions])
     z = np.array([complex(line.r_ohm, line.x_ohm) * kva / (1e3 * line.kv**2) for line in lines])
     drop = casadi.DM(picks([line.from_bus for line in lines]) - picks([line.to_bus for line in lines]))
     at_source, at_battery = (casadi.DM(picks([unit.bus for unit in own])).T for own in (units[:1], units[1:]))
@@ -65,8 +65,8 @@ def ipopt(feeder, horizon):
         drop @ f - r @ i_im - x @ i_re,
         energy - before - horizon.hours * (battery.efficiency * charge - discharge / battery.efficiency),
     )
-    cost = p @ casadi.DM(horizon.price) + battery.cost_per_mwh * casadi.sum1(casadi.sum2(discharge))
-    tariff = np.mean(horizon.price)
+    cost = p @ casadi.DM(horizon.prices) + battery.cost_per_mwh * casadi.sum1(casadi.sum2(discharge))
+    tariff = np.mean(horizon.prices)
     problem = {"x": casadi.veccat(*unknowns), "f": cost / tariff, "g": casadi.veccat(laws, (e * e + f * f)[1:, :])}
     options = {"print_level": 0, "sb": "yes", "tol": 1e-9, "mu_strategy": "adaptive", "bound_relax_factor": 0}
     solver = casadi.nlpsol("plan", "ipopt", problem, {"ipopt": options, "print_time": False})

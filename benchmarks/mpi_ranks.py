@@ -19,13 +19,16 @@ import _days
 
 from agent.runtime.settings import Settings
 from sim_host import load_feeder
-from sim_host.execution.mpi.job import Job
+from sim_host.execution.events import ignore
+from sim_host.execution.mpi.ranks import on_ranks
 from sim_host.execution.mpi.world import World, load_mpi
+from sim_host.execution.placement import Testbed, place
+from sim_host.execution.transport import Job
 from sim_host.feeders import load_profile
 from sim_host.feeders.synthetic import study_feeder, with_pv
-from sim_host.model.horizon import with_horizon
+from sim_host.model.conditions import with_horizon
 from sim_host.model.overrides import with_overrides
-from sim_host.results.plan import result_of
+from sim_host.results.judging import judge
 
 LOSS, REPEATS = Settings(objective="loss"), 3
 
@@ -36,28 +39,39 @@ def large_plan():
         return with_horizon(feeder, load_profile(_days.write_day(Path(folder, "day.csv"), 24), feeder).horizon(), "")
 
 
-def peak_mib(job, backend):
+def timed_runs(feeder, settings, count, comm):
+    """The answers of so many runs on the ranks of `comm`. Only its rank 0 needs the feeder, and gets them."""
+    runs = []
+
+    def work(ranks):
+        ranks.prepare(place(Testbed(feeder)), settings, ignore)
+        runs.extend(ranks.drive(ranks.run(Job(settings))) for _ in range(count))
+
+    on_ranks(work, None, comm)
+    return runs
+
+
+def peak_mib(feeder, settings, comm):
     gc.collect()
     tracemalloc.start()
-    job.run(backend)
+    timed_runs(feeder, settings, 1, comm)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     return peak / 2**20
 
 
 def measure(both, title, make, settings):
-    leading = both.rank == 0
+    leading, alone = both.rank == 0, load_mpi().COMM_SELF
     feeder = both.together(make, leading)
-    spread = Job(both, feeder, {}, settings, lambda _: None)
-    alone = both.together(lambda: Job(World(load_mpi().COMM_SELF), feeder, {}, settings, lambda _: None), leading)
-    backend = spread.choose_backend(None)
-    pairs = [(both.together(lambda: alone.run(backend), leading), spread.run(backend)) for _ in range(REPEATS)]
-    shares, whole = both.gather(peak_mib(spread, backend)), both.together(lambda: peak_mib(alone, backend), leading)
+    spread = timed_runs(feeder, settings, REPEATS, None)
+    single = both.together(lambda: timed_runs(feeder, settings, REPEATS, alone), leading)
+    shares = both.gather(peak_mib(feeder, settings, None))
+    whole = both.together(lambda: peak_mib(feeder, settings, alone), leading)
     if leading:
-        one, two = (statistics.median(answers.seconds for answers in runs) for runs in zip(*pairs, strict=True))
-        first, second = (result_of(feeder, settings, answers) for answers in pairs[0])
+        one, two = (statistics.median(answers.seconds for answers in runs) for runs in (single, spread))
+        first, second = (judge(feeder, settings, runs[0]) for runs in (single, spread))
         print(f"{title}: {first.iterations} iterations; the values differ by {second.value / first.value - 1:.0e}")
-        print(f"  one rank {one:.2f} s, two {two:.2f} s in {len(spread.areas)} areas: {one / two:.2f} times as fast")
+        print(f"  one rank {one:.2f} s, two {two:.2f} s in {len(spread[0].areas)} areas: {one / two:.2f} times as fast")
         print(f"  the solver's arrays: {whole:.0f} MiB, against {shares[0]:.0f} and {shares[1]:.0f}", flush=True)
 
 

@@ -14,13 +14,16 @@ import _peers
 
 from agent.algorithms import find_method
 from agent.algorithms.common.radial import tree_of
+from agent.algorithms.newton.survey import needs_general_model
+from agent.grid.layouts import Layouts
 from agent.runtime.settings import Settings
 from sim_host import load_feeder
-from sim_host.execution.in_process import run_in_process
+from sim_host.execution.events import ignore
+from sim_host.execution.in_memory import run_in_process
 from sim_host.execution.numba_backend import choose_backend
 from sim_host.execution.placement import cut_feeder
 from sim_host.feeders.synthetic import study_feeder, with_pv
-from sim_host.results.result import solve_result
+from sim_host.results.judging import judge
 
 SETTINGS, NEWTON = Settings("newton", "loss"), find_method("newton")
 
@@ -39,19 +42,21 @@ def measure(feeder, peers):
     size = len(feeder.buses)
     began = time.perf_counter()
     (area,) = cut_feeder(feeder, {})
-    tree_of(area)
+    layouts = Layouts()
+    tree_of(area, layouts)
+    needs_general_model(area, SETTINGS.objective, layouts)
     building = time.perf_counter() - began
-    backend = choose_backend([area], NEWTON, SETTINGS, True, lambda _: None)
+    backend = choose_backend([area], SETTINGS, True, ignore)
 
     def solve():
-        return run_in_process([area], NEWTON, SETTINGS, backend, lambda _: None)
+        return run_in_process([area], NEWTON, SETTINGS, backend, kept={area.name: ({}, layouts)})
 
     ours, answers = timed(solve, 15)
     tracemalloc.start()
     solve()
     memory = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    result = solve_result(feeder, SETTINGS, answers)
+    result = judge(feeder, SETTINGS, answers)
     print(
         f"{size:,} buses: newton {ours * 1e3:.1f} ms, {result.iterations} iterations, {memory / 2**20:.1f} MiB", end=""
     )

@@ -1,72 +1,75 @@
 """`solve`, `plan`, `run` and `flow`: what the commands of the same names do, for Python."""
 
-import contextlib
 import inspect
-import socket
 import time
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import replace
-from functools import wraps
 from pathlib import Path
-from typing import Any, Concatenate, ParamSpec, TypeVar
+from typing import Any, TypeVar
 
-from agent.algorithms import BUILT_IN, find_method
-from agent.daemon.udp import open_socket
+from agent.algorithms import BUILT_IN
 from agent.errors import InputError
-from sim_host.execution.bids import require_small_bids
-from sim_host.execution.mpi.job import Problem, solve_on_ranks
-from sim_host.execution.numba_backend import choose_backend, run_at_best_speed
-from sim_host.execution.placement import Plan, cut_feeder, listening_address, make_plan
-from sim_host.execution.suitability import edge_buses, edge_groups, method_for
-from sim_host.execution.udp.local_daemons import local_fleet, loopback_testbed
-from sim_host.execution.udp.recorder import Recorder
-from sim_host.execution.udp.session import open_session, run_blocking
+from agent.grid.conditions import AS_FILED, Conditions
+from sim_host.execution.in_memory import InMemory
+from sim_host.execution.mpi.ranks import on_ranks
+from sim_host.execution.placement import Testbed, listening_address
+from sim_host.execution.runner import Runner
+from sim_host.execution.suitability import edge_buses, edge_groups, partition_for
+from sim_host.execution.transport import Transport
+from sim_host.execution.udp.daemons import Daemons
+from sim_host.execution.udp.lan import RealLan
+from sim_host.execution.udp.local_daemons import Loopback
 from sim_host.feeders import load_profile
+from sim_host.model.conditions import with_horizon
 from sim_host.model.feeder import Feeder
-from sim_host.model.horizon import with_horizon
-from sim_host.model.partition import choose_areas
-from sim_host.options import FeederLike, FeederOptions, FilePath, JobOptions, RunOptions, SolveOptions
+from sim_host.options import (
+    FeederLike,
+    FeederOptions,
+    FilePath,
+    JobOptions,
+    RunOptions,
+    SolveOptions,
+    declared,
+    from_keywords,
+)
 from sim_host.outputs import Outputs
 from sim_host.powerflow import power_flow
-from sim_host.results.plan import result_of
-from sim_host.results.result import Result, flow_result
+from sim_host.results.result import Result, as_result, flow_result
 from sim_host.testbed.file import load_testbed
 
-Keywords = ParamSpec("Keywords")
-Subject = TypeVar("Subject")
-Options = TypeVar("Options")
+Command = TypeVar("Command", bound=Callable[..., Result])
+Posing = Callable[[Feeder], Feeder]  # makes the problem of a feeder that has been read
 
 
-def _with_keywords(
-    kind: Callable[Keywords, Options],
-) -> Callable[[Callable[[Subject, Options], Result]], Callable[Concatenate[Subject, Keywords], Result]]:
-    """Give a function of (subject, options) the options' fields as its keywords."""
+def _shows_keywords(kind: type) -> Callable[[Command], Command]:
+    """So that `help` and editors list a function's `**options`."""
 
-    def decorate(function: Callable[[Subject, Options], Result]) -> Any:
+    def decorate(function: Command) -> Command:
         subject, _ = inspect.signature(function).parameters.values()
-        keywords = [p.replace(annotation=p.empty) for p in inspect.signature(kind).parameters.values()]
-        signature = inspect.Signature([subject, *keywords], return_annotation=Result)
-
-        @wraps(function)
-        def call(*args: Any, **kwargs: Any) -> Result:
-            bound = signature.bind(*args, **kwargs)
-            return function(bound.args[0], kind(*bound.args[1:], **bound.kwargs))
-
-        call.__dict__["__signature__"] = signature
-        return call
+        keywords = [
+            inspect.Parameter(f.name, inspect.Parameter.KEYWORD_ONLY, default=f.default) for f in declared(kind)
+        ]
+        function.__dict__["__signature__"] = inspect.Signature([subject, *keywords], return_annotation=Result)
+        return function
 
     return decorate
 
 
-@_with_keywords(SolveOptions)
-def solve(feeder: FeederLike, options: SolveOptions) -> Result:
+@_shows_keywords(SolveOptions)
+def solve(feeder: FeederLike, **options: Any) -> Result:
     """Solve an optimal power flow on this machine. The keywords are the options of `opf-host solve`.
 
     Bad input raises `InputError`. A run without a valid answer is a result too: look at its `status`.
     `progress` is given a line of text, and `monitor` the run's latest datagrams, about ten times a second.
     With `mpi`, every rank makes the same call and gets the same result; only rank 0 reads and writes files.
     """
-    return _solve(lambda: options.load(feeder), options)
+    return solve_here(feeder, from_keywords(SolveOptions, options))
+
+
+@_shows_keywords(RunOptions)
+def run(testbed: FilePath, **options: Any) -> Result:
+    """Solve with the daemons that a testbed file lists, running its other buses here. See `solve`."""
+    return solve_on_testbed(testbed, from_keywords(RunOptions, options))
 
 
 def plan(
@@ -89,16 +92,28 @@ def plan(
         path = Path(model.origin if profile is None else profile)
         return with_horizon(model, load_profile(path, model, day).horizon(), str(path))
 
-    if options.pop("taps", False):
+    if options.get("taps"):
         raise InputError("--taps is for a single solve; a plan holds taps and capacitors where they are. Leave it out.")
-    if testbed is not None:
-        return _run(testbed, replace(RunOptions(**options), feeder=feeder, curtail=True), over_time)
-    chosen = replace(SolveOptions(**options), curtail=True)
-    return _solve(lambda: over_time(chosen.load(feeder)), chosen)
+    options["curtail"] = True
+    if testbed is None:
+        return solve_here(feeder, from_keywords(SolveOptions, options), over_time)
+    return solve_on_testbed(testbed, from_keywords(RunOptions, options | {"feeder": feeder}), over_time)
 
 
-def _solve(load: Callable[[], Feeder], options: SolveOptions) -> Result:
-    settings, impairment = options.settings(), options.impairment()
+def flow(
+    feeder: FeederLike, *, source_voltage: float | None = None, balanced: bool = False, out: FilePath | None = None
+) -> Result:
+    """A plain AC power flow with the feeder's own set-points."""
+    model = FeederOptions(source_voltage=source_voltage, balanced=balanced).load(feeder)
+    outputs = Outputs(out)
+    began = time.monotonic()
+    solved = power_flow(model)
+    return outputs.write(model, flow_result(model, solved, time.monotonic() - began))
+
+
+def solve_here(feeder: FeederLike, options: SolveOptions, posed: Posing = lambda feeder: feeder) -> Result:
+    """In this process, on daemons that it starts, or on the ranks of its MPI job."""
+    settings, impairment = options.settings, options.impairment()
     edge = None if isinstance(options.edge, str | list | tuple) and not options.edge else options.edge
     needs_udp = {
         "--edge": edge is not None,
@@ -110,104 +125,77 @@ def _solve(load: Callable[[], Feeder], options: SolveOptions) -> Result:
         mend = "MPI ranks have none. Leave out --mpi." if options.mpi else "Put some buses on daemons with --edge."
         raise InputError(f"{next(option for option, given in needs_udp.items() if given)} needs UDP links. {mend}")
 
-    def pose() -> Problem[Outputs]:
-        model = load()
-        by_area = method_for(model, settings).by_area
-        partition = choose_areas(model, options.areas) if by_area or options.areas is not None else {}
-        return Problem(
-            model.as_run(settings), partition, Outputs(options.out, options.pcap, capturing=edge is not None)
-        )
+    def work(transport: Transport) -> Result:
+        model = posed(options.load(feeder)).as_run(settings)
+        partition = partition_for(model, settings, options.areas)
+        outputs = Outputs(options.out, options.pcap, edge is not None, options.monitor)
+        if not (groups := edge_groups(model, settings, edge_buses(model, edge), partition)):
+            return _carry_out(Testbed(model), transport, partition, options, outputs)
+        with Loopback(model, groups, echo=settings.algorithm not in BUILT_IN) as lan:
+            daemons = Daemons(lan, options.compiled, False, impairment, outputs.recorder)
+            return _carry_out(lan.testbed, daemons, partition, options, outputs)
 
-    if options.mpi and options.taps:
-        raise InputError("--taps searches in one process. Leave out --mpi.")
     if options.mpi:
-        return solve_on_ranks(pose, settings, options.compiled, options.tell)
-    model, partition, outputs = pose()
-    method = find_method(settings.algorithm)
-    on_edge = edge_buses(model, edge)
-    if options.taps:
-        from sim_host.taps.choice import choose_positions  # scipy.optimize is slow to import
-
-        outputs.choice = choose_positions(model, settings, options.compiled, options.tell)
-        model = outputs.choice.chosen
-    if on_edge:
-        with contextlib.ExitStack() as stack:
-            groups = edge_groups(model, on_edge, partition if method.by_area else {})
-            testbed, sock, daemon_sockets = loopback_testbed(model, groups, stack)
-            return _on_udp(make_plan(testbed, partition), options, sock, outputs, daemon_sockets)
-    answers = run_at_best_speed(cut_feeder(model, partition), method, settings, options.compiled, options.tell)
-    if model.is_large:  # the result needs the room that the layouts take
-        model.derived.clear()
-    return outputs.write(model, result_of(model, settings, answers))
+        return Result(on_ranks(lambda ranks: dict(work(ranks)), options.compiled))
+    return work(InMemory(options.compiled))
 
 
-@_with_keywords(RunOptions)
-def run(testbed: FilePath, options: RunOptions) -> Result:
-    """Solve with the daemons that a testbed file lists, running its other buses here. See `solve`."""
-    return _run(testbed, options, lambda feeder: feeder)
-
-
-def _run(testbed: FilePath, options: RunOptions, prepare: Callable[[Feeder], Feeder]) -> Result:
-    settings = options.settings()
+def solve_on_testbed(testbed: FilePath, options: RunOptions, posed: Posing = lambda feeder: feeder) -> Result:
+    settings, impairment = options.settings, options.impairment()
 
     def cut(feeder: Feeder) -> Mapping[str, Hashable]:
-        named = method_for(feeder, settings).by_area and (options.edge or any(bus.area for bus in feeder.buses))
-        return choose_areas(feeder, options.areas) if named or options.areas is not None else {}
+        """The Pis already cut the feeder, so further areas come only where they are asked for."""
+        asked = options.edge or options.areas is not None or any(bus.area for bus in feeder.buses)
+        return partition_for(feeder, settings, options.areas) if asked else {}
 
     def deal(feeder: Feeder) -> list[tuple[str, ...]]:
-        whole_areas = method_for(feeder, settings).by_area
-        return edge_groups(feeder, edge_buses(feeder, options.edge), cut(feeder) if whole_areas else {})
+        return edge_groups(feeder, settings, edge_buses(feeder, options.edge), cut(feeder))
 
     bed = load_testbed(
-        Path(testbed), read_feeder=lambda *where: prepare(options.read(*where)), deal=deal if options.edge else None
+        Path(testbed), read_feeder=lambda *where: posed(options.read(*where)), deal=deal if options.edge else None
     )
     if bed.host is None:
         raise InputError(f"{testbed}: `run` needs this machine's address as 'host'. Add it, and deploy again.")
     if not (busy := tuple(pi for pi in bed.pis if pi.buses)):
         raise InputError(f"{testbed}: no Pi has a bus. List some under 'buses', or deal them out with --edge.")
-    placed = make_plan(
-        replace(bed, pis=busy, feedback={} if options.no_feedback or bed.feeder.horizon else bed.feedback),
-        cut(bed.feeder),
-    )
-    outputs = Outputs(options.out, options.pcap, capturing=True)
-    with open_socket(listening_address(bed.host)) as sock:
-        return _on_udp(placed, options, sock, outputs)
+    listen, bed, partition = listening_address(bed.host), replace(bed, pis=busy), cut(bed.feeder)
+    outputs = Outputs(options.out, options.pcap, True, options.monitor)
+
+    measured = AS_FILED
+    if options.taps and any(bed.devices.values()):  # the search is the host's, which learns the readings from a run
+        with RealLan(listen) as lan:
+            daemons = Daemons(lan, options.compiled, options.stand_in, impairment)
+            first = Runner(bed, settings, daemons, partition, options.publish).once(write=False)
+        measured = first.answers.readings.conditions
+    if not (options.no_feedback or bed.feeder.horizon):
+        options = replace(options, settings=replace(settings, **bed.feedback))
+    with RealLan(listen) as lan:
+        daemons = Daemons(lan, options.compiled, options.stand_in, impairment, outputs.recorder)
+        return _carry_out(bed, daemons, partition, options, outputs, measured)
 
 
-def flow(
-    feeder: FeederLike, *, source_voltage: float | None = None, balanced: bool = False, out: FilePath | None = None
+def _carry_out(
+    testbed: Testbed,
+    transport: Transport,
+    partition: Mapping[str, Hashable],
+    options: JobOptions,
+    outputs: Outputs,
+    measured: Conditions = AS_FILED,
 ) -> Result:
-    """A plain AC power flow with the feeder's own set-points."""
-    model = FeederOptions(source_voltage=source_voltage, balanced=balanced).load(feeder)
-    outputs = Outputs(out, None, capturing=False)
-    began = time.monotonic()
-    solved = power_flow(model)
-    return outputs.write(model, flow_result(model, solved, time.monotonic() - began))
+    """Choose any taps, for the `measured` conditions. Then solve, and save the result."""
+    settings, publish = options.settings, options.publish
+    if not options.taps:
+        return outputs.write(testbed.feeder, as_result(Runner(testbed, settings, transport, partition, publish).once()))
+    from sim_host.taps.choice import choose_positions  # scipy.optimize is slow to import
 
-
-def _on_udp(
-    plan: Plan, options: JobOptions, sock: socket.socket, outputs: Outputs, daemon_sockets: Sequence[socket.socket] = ()
-) -> Result:
-    settings, impairment, recorder = options.settings(), options.impairment(), outputs.recorder
-    settings, stand_in = (
-        replace(settings, **plan.testbed.feedback),
-        isinstance(options, RunOptions) and options.stand_in,
-    )
-    require_small_bids(plan, settings)
-    backend = choose_backend(plan.host_areas, find_method(settings.algorithm), settings, options.compiled, options.tell)
-    if options.monitor is not None:
-        recorder = recorder or Recorder(keep=False)
-        recorder.watch = options.monitor
-
-    async def on_udp() -> Result:
-        options.tell(f"waiting for {len(plan.daemons)} daemons")
-        own = settings.algorithm not in BUILT_IN
-        async with (
-            local_fleet(plan.daemons if daemon_sockets else (), daemon_sockets, echo=own) as fleet,
-            open_session(plan, sock, backend, options.tell, impairment, recorder) as session,
-        ):
-            for theirs in daemon_sockets:  # no daemon is started again
-                theirs.close()
-            return await session.control(settings, deaths=fleet.deaths, stand_in=stand_in)
-
-    return outputs.write(plan.testbed.feeder, run_blocking(on_udp()))
+    choice = choose_positions(testbed.feeder, measured, settings, options.compiled, publish)
+    # Nothing here moves a tap, and set-points that count on a moved one could break a limit.
+    withheld = choice.moves and testbed.control.write and any(testbed.devices.values())
+    runner = Runner(replace(testbed, feeder=choice.chosen), settings, transport, partition, publish)
+    solution = runner.once(write=not withheld)
+    if withheld:
+        solution.notes.append(
+            "No set-point was written, because these count on taps or capacitors that must be moved first. "
+            "Move them, put their new positions in the feeder file, and run again."
+        )
+    return outputs.write(choice.given, choice.added_to(as_result(solution)))

@@ -1,37 +1,29 @@
-"""Every option of a solve, declared once. The Python API's keywords and the commands' flags are made from these."""
+"""Every option of a solve, declared once. The Python API's keywords and the commands' flags are made from these.
+
+Those that travel to the agents are declared in `Settings`, and count as options of a job.
+"""
 
 import os
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, fields, replace
+from dataclasses import Field, dataclass, fields, replace
 from functools import partial
 from pathlib import Path
-from typing import Annotated, Any, NamedTuple
+from typing import Annotated, Any, TypeVar, get_args
 
-from agent.algorithms import BUILT_IN
 from agent.errors import InputError
 from agent.protocol.peer import Impairment
-from agent.runtime.settings import Settings
-from sim_host.execution.in_process import Progress
+from agent.runtime.settings import Flag, Settings
+from sim_host.execution.events import Progress, Publish, as_progress
 from sim_host.execution.udp.recorder import Watch
 from sim_host.feeders import Feeder, load_feeder, load_feeder_beside
 from sim_host.feeders.balanced import balanced
 from sim_host.model.overrides import with_overrides
 from sim_host.model.validate import validate_built
 
+Options = TypeVar("Options")
 FilePath = str | os.PathLike[str]
 FeederLike = Feeder | FilePath | Mapping[str, Any]  # the last is a pandapower net
 Buses = str | Iterable[str | int] | None
-
-
-class Flag(NamedTuple):
-    """How an option appears on the command line. One without this is for Python alone."""
-
-    panel: str
-    help: str
-    metavar: str | None = None
-    typed_as: type | None = None  # where the command takes text or a path for a richer type
-    spelt: str | None = None
-
 
 _problem, _method, _network, _output = (partial(Flag, panel) for panel in ("Problem", "Method", "Network", "Output"))
 
@@ -64,23 +56,11 @@ class FeederOptions:
 
 @dataclass(frozen=True, kw_only=True)
 class JobOptions:
-    """Those that share a name with a field of `Settings` travel to the agents."""
-
-    objective: Annotated[
-        str, _problem("Minimise cost, loss or voltage deviation (voltage), or maximise generation (der).")
-    ] = "cost"
-    curtail: Annotated[bool, _problem("Let solar units give less than the sun allows.")] = False
-    algorithm: Annotated[str, _method(f"The method: {', '.join(BUILT_IN)}, or one that you installed.")] = "newton"
+    settings: Settings = Settings()  # noqa: RUF009 (immutable)
+    taps: Annotated[bool, _problem("Also choose the regulators' taps and the capacitors' steps.")] = False
     areas: Annotated[
         int | str | None, _method("Cut the feeder into this many areas; all gives one for each bus.", "N", str)
     ] = None
-    damping: Annotated[float | None, _method("For enapp: the weight of old boundary values against new.")] = None
-    step: Annotated[
-        float | None, _method("Give pds one step size for every variable, as in its paper; try 0.3.", "SIZE")
-    ] = None
-    tolerance: Annotated[float | None, _method("The threshold of the method's stopping test.")] = None
-    max_iterations: Annotated[int | None, _method("Give up after about this many iterations.")] = None
-    stop: Annotated[str, _method("The stopping test: accurate, or paper (as published; looser).")] = "accurate"
     compiled: Annotated[
         bool | None,
         _method(
@@ -88,21 +68,17 @@ class JobOptions:
             spelt="--compiled/--interpreted",
         ),
     ] = None
-    exchange: Annotated[
-        str, _network("How requests for data travel: piggyback (on the data) or request (in packets of their own).")
-    ] = "piggyback"
     drop: Annotated[float, _network("Lose this share of the datagrams between neighbours, from 0 to 1.")] = 0.0
     delay_ms: Annotated[float, _network("Delay each datagram between neighbours by this many milliseconds.")] = 0.0
     seed: Annotated[int, _network("Seed the random choice of which datagrams are lost.")] = 0
-    pace_ms: Annotated[float, _network("Make each round last at least this many milliseconds.")] = 0.0
-    timeout: Annotated[float, _network("Call a neighbour unreachable after this many seconds of silence.")] = 15.0
     out: Annotated[FilePath | None, _output("Save the result and its report in this folder.", "DIR", Path)] = None
     pcap: Annotated[FilePath | None, _output("Capture the UDP traffic in this file.", "FILE", Path)] = None
     progress: Progress | None = None  # is given a line of text about ten times a second
     monitor: Watch | None = None  # is given the latest datagrams as often
 
-    def settings(self) -> Settings:
-        return Settings(**{f.name: getattr(self, f.name) for f in fields(Settings) if hasattr(self, f.name)})
+    @property
+    def publish(self) -> Publish:
+        return as_progress(self.progress)
 
     def impairment(self) -> Impairment | None:
         drop, delay_ms, seed = self.drop, self.delay_ms, self.seed
@@ -113,10 +89,6 @@ class JobOptions:
         if not 0 <= seed < 2**32:
             raise InputError(f"--seed is {seed}. Give a whole number from 0 to {2**32 - 1}.")
         return Impairment(float(drop), float(delay_ms), seed=int(seed)) if drop or delay_ms else None
-
-    def tell(self, text: str) -> None:
-        if self.progress is not None:
-            self.progress(text)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -137,9 +109,28 @@ class RunOptions(JobOptions, FeederOptions):
 
 @dataclass(frozen=True, kw_only=True)
 class SolveOptions(JobOptions, FeederOptions):
-    taps: Annotated[bool, _problem("Also choose the regulators' taps and the capacitors' steps.")] = False
     edge: Annotated[
         Buses,
         _network("Run these buses (14,22 or all) as daemons on loopback.", "BUSES", str),
     ] = None
     mpi: Annotated[bool, _network("Spread the areas over the ranks of mpiexec or srun.")] = False
+
+
+def flag_of(field: Field[Any]) -> Flag | None:
+    """An option without one is for Python alone."""
+    return next((part for part in get_args(field.type) if isinstance(part, Flag)), None)
+
+
+def declared(kind: Any) -> list[Field[Any]]:
+    """The options of this kind, with the settings that users may choose in the place of `settings`."""
+    chosen = [setting for setting in fields(Settings) if flag_of(setting)]
+    return [option for field in fields(kind) for option in (chosen if field.name == "settings" else [field])]
+
+
+def from_keywords(kind: type[Options], keywords: Mapping[str, Any]) -> Options:
+    if unknown := keywords.keys() - {option.name for option in declared(kind)}:
+        raise TypeError(f"got an unexpected keyword argument {min(unknown)!r}")
+    travelling = {setting.name for setting in fields(Settings)}
+    own = {name: value for name, value in keywords.items() if name not in travelling}
+    own["settings"] = Settings(**{name: value for name, value in keywords.items() if name in travelling})
+    return kind(**own)

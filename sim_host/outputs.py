@@ -2,38 +2,38 @@
 
 import os
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from agent.errors import InputError
 from agent.formats.files import write_atomically
-from sim_host.execution.baseline import value_without_batteries
-from sim_host.execution.udp.recorder import Recorder
+from agent.runtime.settings import Settings
+from sim_host.execution.runner import Runner
+from sim_host.execution.udp.recorder import Recorder, Watch
 from sim_host.model.feeder import Feeder
+from sim_host.model.validate import amended
 from sim_host.results.result import Result
 from sim_host.saving import CAPTURE_NAME, make_folder, remove_file, remove_report, writable
-
-if TYPE_CHECKING:
-    from sim_host.taps.choice import Choice
 
 
 class Outputs:
     def __init__(
-        self, out: str | os.PathLike[str] | None, pcap: str | os.PathLike[str] | None, capturing: bool
+        self,
+        out: str | os.PathLike[str] | None,
+        pcap: str | os.PathLike[str] | None = None,
+        capturing: bool = False,
+        monitor: Watch | None = None,
     ) -> None:
+        """If the run is `capturing` UDP traffic, `out` gets a capture too."""
         self._folder = None if out is None else make_folder(Path(out))
         self._captures = [] if pcap is None else [_capture_path(Path(pcap))]
         if self._folder is not None and capturing:
             self._captures.append(self._folder / CAPTURE_NAME)
-        self.recorder = Recorder() if self._captures else None
-        self.choice: Choice | None = None  # of `--taps`
+        self.recorder = Recorder(bool(self._captures), monitor) if self._captures or monitor else None
 
     def write(self, feeder: Feeder, result: Result) -> Result:
         """The report comes last, so that nothing measured is lost if drawing fails or is interrupted."""
-        if self.choice is not None:
-            feeder, result = self.choice.given, self.choice.added_to(result)
         if self._folder is not None:
             if feeder.horizon and result.steps and result.steps[0]["batteries"]:
-                result["value_without_batteries"] = value_without_batteries(feeder, result.objective)
+                result["value_without_batteries"] = _value_without_batteries(feeder, result.objective)
             remove_report(self._folder)
             write_atomically(self._folder / "result.json", result.to_json() + "\n")
         if self.recorder is not None and self._captures:
@@ -50,6 +50,15 @@ class Outputs:
 
             save_run(self._folder, feeder, result, None if self.recorder is None else self.recorder.datagrams)
         return result
+
+
+def _value_without_batteries(feeder: Feeder, objective: str) -> float | None:
+    """What a plan is compared with. None if the feeder then has no valid plan."""
+    bare = amended(feeder, generators=tuple(unit for unit in feeder.generators if not unit.battery))
+    try:
+        return Runner(bare, Settings(objective=objective, curtail=True)).once().value
+    except InputError:  # the batteries had the only costs
+        return None
 
 
 def _write_setpoints(folder: Path, feeder: Feeder, result: Result) -> None:

@@ -1,12 +1,23 @@
+import contextlib
 import subprocess
 
 import pytest
 from hypothesis import settings
 
+from sim_host.execution.simulation.simulator import Faults, Simulator
 from tests.support import BIN, free_ports, host, wait_until
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
+
+
+@pytest.fixture
+def simulate():
+    """Makes simulators, and closes them after the test."""
+    with contextlib.ExitStack() as stack:
+        yield lambda testbed, faults=Faults(), seed=0, plant=None: stack.enter_context(  # noqa: B008
+            Simulator(testbed, faults, seed, plant)
+        )
 
 
 class Lab:

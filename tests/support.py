@@ -14,6 +14,8 @@ from agent.grid.elements import Bus, Generator, Line
 from sim_host import Feeder, load_feeder
 from sim_host.model.validate import validate
 from sim_host.powerflow import power_flow
+from sim_host.results.judging import judge
+from sim_host.results.result import as_result
 
 ROOT = Path(__file__).parent.parent
 BIN = Path(sys.executable).parent
@@ -37,6 +39,10 @@ def refusal(*arguments, **options):
     assert (done.returncode, done.stdout) == (2, "")
     assert "Traceback" not in done.stderr
     return done.stderr
+
+
+def checked_result(feeder, settings, answers):
+    return as_result(judge(feeder, settings, answers))
 
 
 def column(result, key="vm_pu"):

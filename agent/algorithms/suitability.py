@@ -40,13 +40,6 @@ def as_keys(message: str) -> str:
 
 def loop_in(area: Area) -> str:
     """A loop that runs inside the area or closes at one of its ports, in words; empty if there is none."""
-    if "loop" not in area.derived:
-        area.derived["loop"] = _find_loop(area)
-    loop: str = area.derived["loop"]
-    return loop
-
-
-def _find_loop(area: Area) -> str:
     if is_forest(area):
         return ""
     for port in area.ports:

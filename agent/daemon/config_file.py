@@ -15,11 +15,10 @@ from agent.formats.document import Document, Section, dump
 from agent.formats.files import warn_if_public
 from agent.formats.grid_schema import grid_document, read_grid
 from agent.grid.area import Port, Role
-from agent.grid.elements import OBJECTIVES
 from agent.grid.rules import row_problems
 from agent.protocol.packet import HOST
 from agent.protocol.peer import KEY_BYTES, Address, Impairment
-from agent.runtime.settings import EXCHANGES, Schedule, Settings
+from agent.runtime.settings import DECLARED, SCHEDULE, Schedule, Settings
 
 FORMAT = 1
 KEYS_FILE = "keys.yaml"
@@ -115,29 +114,27 @@ def read_schedule(root: Section) -> Schedule | None:
     section = root.section("schedule")
     if section is None:
         return None
-    period_s, usual = section.number("period_s", minimum=0.01, maximum=86_400), Settings()
-    try:
-        settings = Settings(
-            algorithm=section.text("algorithm", usual.algorithm),
-            objective=section.choice("objective", OBJECTIVES, usual.objective),
-            exchange=section.choice("exchange", EXCHANGES, usual.exchange),
-            tolerance=section.number("tolerance", None),
-            max_iterations=section.integer("max_iterations", None),
-            damping=section.number("damping", None),
-            step=section.number("step", None),
-            feedback=section.flag("feedback", False),
-            meter_noise=section.number("meter_noise", 0.0),
-            settling_s=section.number("settling_s", 0.0),
-            carry_on=section.flag("carry_on", False),
-            curtail=section.flag("curtail", False),
-            warm=section.flag("warm", True),
-            pace_ms=section.number("pace_ms", usual.pace_ms),
-            timeout=section.number("timeout", usual.timeout),
-        )
-    except InputError as error:
-        section.problem(f"{error}.")
-        return None
-    return Schedule(period_s, settings)
+    period_s = section.number("period_s", minimum=0.01, maximum=86_400)
+    return Schedule(period_s, read_settings(section, SCHEDULE, Settings(warm=True)))
+
+
+def read_settings(section: Section, file: str, usual: Settings) -> Settings:
+    """Those that this kind of `file` may give. The others, and any that it leaves out, are as `usual`."""
+    given: dict[str, Any] = {}
+    for name, (kinds, allowed) in DECLARED.items():
+        if file not in allowed.files:
+            continue
+        default = getattr(usual, name)
+        if bool in kinds:
+            given[name] = section.flag(name, default)
+        elif allowed.choices:
+            given[name] = section.choice(name, allowed.choices, default)
+        elif str in kinds:
+            given[name] = section.text(name, default)
+        else:
+            read = section.integer if int in kinds else section.number
+            given[name] = read(name, default, allowed.least, allowed.most)
+    return replace(usual, **given)
 
 
 def read_key(section: Section, name: str) -> bytes:

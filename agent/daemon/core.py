@@ -7,7 +7,7 @@ from agent.daemon.config import AgentConfig
 from agent.daemon.host_link import HostLink, Usage
 from agent.daemon.status_link import StatusLink
 from agent.daemon.timetable import Timetable
-from agent.grid.readings import NO_READINGS
+from agent.grid.conditions import NO_READINGS
 from agent.protocol import events
 from agent.protocol.area_agent import RESTART
 from agent.protocol.endpoint import Endpoint

@@ -23,7 +23,7 @@ def new_loop() -> asyncio.AbstractEventLoop:
 
 
 def run_loop(coroutine: Coroutine[Any, Any, Value]) -> Value:
-    """Use this in place of `asyncio.run` wherever there is a `UdpTransport`."""
+    """Use this in place of `asyncio.run` wherever there is a `UdpCarrier`."""
     with asyncio.Runner(loop_factory=new_loop) as runner:
         return runner.run(coroutine)
 

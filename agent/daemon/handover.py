@@ -21,7 +21,7 @@ def handover(config: AgentConfig, nonce: bytes) -> dict[str, Any]:
     """The host's message. Each link's key is hidden by a pad that only the host link's key gives."""
     part = replace(config, keys={}, schedule=None, devices=(), control=Control())
     keys = [(*ends, _masked(config, nonce, ends, key)) for ends, key in config.keys.items() if ends[1] != HOST]
-    periods = {"horizon": config.horizon} if config.horizon else {}
+    periods = config.horizon.to_wire() if config.horizon else {}
     return periods | {"part": config_text(part), "nonce": nonce, "keys": keys, "devices": config.devices_digest()}
 
 
@@ -33,7 +33,7 @@ def accept(installed: AgentConfig, message: dict[str, Any]) -> AgentConfig:
     if problem := next(_changes_to_devices(installed, part), None):
         raise InputError(f"{problem}. Keep that as it was deployed, or deploy again")
     keys = {(ours, far): _masked(installed, message["nonce"], (ours, far), key) for ours, far, key in message["keys"]}
-    return replace(part, keys=keys, horizon=Horizon(*message["horizon"]) if "horizon" in message else None)
+    return replace(part, keys=keys, horizon=Horizon.from_wire(message) if "horizon" in message else None)
 
 
 def _changes_to_devices(installed: AgentConfig, part: AgentConfig) -> Iterator[str]:

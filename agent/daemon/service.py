@@ -8,16 +8,19 @@ import os
 import re
 import socket
 import sys
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from random import SystemRandom
-from time import monotonic, process_time
+from time import process_time
 
 from agent import __version__
 from agent.daemon.config import AgentConfig
 from agent.daemon.core import DaemonCore
 from agent.daemon.event_loop import on_input_closed, on_stop_signal
+from agent.daemon.host_link import Usage
 from agent.daemon.status_link import MAX_METHOD_NAME
-from agent.daemon.udp import UdpTransport
+from agent.daemon.udp import Connect, UdpCarrier
 from agent.devices.driver import DeviceError
 from agent.devices.supervisor import Supervisor
 from agent.protocol.area_agent import RESTART
@@ -29,59 +32,75 @@ log = logging.getLogger("opf-agent")
 ROUTINE = re.compile(r"opf-agent \S+: |bus .*: run [0-9a-f]{8} of ")  # lines of that log
 
 
+class Daemon:
+    """Its core, joined to a network and to its devices. The simulator runs this very class, on a virtual clock."""
+
+    def __init__(self, config: AgentConfig, connect: Connect, random: Callable[[int], int], usage: Usage) -> None:
+        self.core, self.supervisor = DaemonCore(config, random, usage), Supervisor(config)
+        self._has_devices = bool(config.devices)
+        self._carrier = connect(self.core.endpoint, self._handle, self.core.host_link.copy)
+
+    async def serve(self) -> None:
+        """Until cancelled. It then leaves the fallback in its devices."""
+        serving = asyncio.create_task(self._carrier.serve())
+        try:
+            done, _ = await asyncio.wait([serving, self.supervisor.failure], return_when=asyncio.FIRST_COMPLETED)
+            done.pop().result()
+        finally:
+            serving.cancel()
+            await self.supervisor.close()
+
+    def _handle(self, event: Event, now: float) -> None:
+        self.core.handle(event, now)
+        if isinstance(event, RunEnded):
+            _log_end(event.run, now)
+        elif self._has_devices and isinstance(event, RunOpened | SetpointsConfirmed | PeriodMissed | ProbeWanted):
+            self.supervisor.spawn(self._use_devices(event))
+
+    async def _use_devices(self, event: Event) -> None:
+        core, supervisor, now = self.core, self.supervisor, self._carrier.now
+        match event:
+            case RunOpened(run) if agent := core.endpoint.agents.get(run.area.name):  # unless its part was replaced
+                try:
+                    agent.begin(run, await supervisor.read(run.area), now())
+                except DeviceError as error:
+                    if run is agent.run:
+                        agent.stop("not_converged", f"bus {run.area.name} has no usable reading: {error}", now())
+            case SetpointsConfirmed(setpoints, job):
+                problems = await supervisor.write(setpoints)
+                core.host_link.report_written(job, problems, supervisor.reverting_to_fallback(), now())
+            case PeriodMissed(generators):
+                await supervisor.miss(generators, "no run was converged and confirmed")
+            case ProbeWanted():
+                core.status_link.take_devices(await supervisor.probe(), now())
+        self._carrier.flush()
+
+
 async def serve(config: AgentConfig, sock: socket.socket, lifeline: bool = False) -> None:
     """Run until SIGTERM or SIGINT, or with `lifeline` until standard input closes because its owner is gone."""
     if isinstance(sys.stdout, io.TextIOWrapper):  # what a method prints reaches the log at once
         sys.stdout.reconfigure(line_buffering=True)
-    core, supervisor = DaemonCore(config, SystemRandom().getrandbits, usage), Supervisor(config)
+    daemon = Daemon(config, partial(UdpCarrier, sock), SystemRandom().getrandbits, usage)
+    serving, watchdog = asyncio.create_task(daemon.serve()), asyncio.create_task(_feed_watchdog())
 
-    def handle(event: Event, now: float) -> None:
-        core.handle(event, now)
-        if isinstance(event, RunEnded):
-            _log_end(event.run, now)
-        elif config.devices and isinstance(event, RunOpened | SetpointsConfirmed | PeriodMissed | ProbeWanted):
-            supervisor.spawn(_use_devices(event, supervisor, core, transport))
+    def stop() -> None:
+        if not serving.cancelling():  # a second signal must not cut the last write short
+            serving.cancel()
 
-    transport = UdpTransport(core.endpoint, sock, handle, core.host_link.copy)
-    serving = asyncio.create_task(transport.serve())
-    on_stop_signal(serving.cancel)
+    on_stop_signal(stop)
     if lifeline:
-        on_input_closed(serving.cancel)
-    watchdog = asyncio.create_task(_feed_watchdog())
+        on_input_closed(stop)
     log.info("opf-agent %s: %s is listening on %s", __version__, config.title, config.listen)
     if problem := config.schedule_problem():  # it stays up, to hold the fallbacks and to tell `status` why
         log.error("every scheduled run will be refused: %s", problem)
     _notify(b"READY=1")  # without waiting for neighbours, which may start in any order
     try:
         with contextlib.suppress(asyncio.CancelledError):
-            done, _ = await asyncio.wait([serving, supervisor.failure], return_when=asyncio.FIRST_COMPLETED)
-            done.pop().result()
+            await serving
     finally:
-        serving.cancel()
         watchdog.cancel()
-        await supervisor.close()
     _notify(b"STOPPING=1")
     log.info("opf-agent %s: stopped", __version__)
-
-
-async def _use_devices(event: Event, supervisor: Supervisor, core: DaemonCore, transport: UdpTransport) -> None:
-    match event:
-        case RunOpened(run):
-            if (agent := core.endpoint.agents.get(run.area.name)) is None:  # its part has been replaced
-                return
-            try:
-                agent.begin(run, await supervisor.read(run.area), monotonic())
-            except DeviceError as error:
-                if run is agent.run:
-                    agent.stop("not_converged", f"bus {run.area.name} has no usable reading: {error}", monotonic())
-        case SetpointsConfirmed(setpoints, job):
-            problems = await supervisor.write(setpoints)
-            core.host_link.report_written(job, problems, supervisor.reverting_to_fallback(), monotonic())
-        case PeriodMissed(generators):
-            await supervisor.miss(generators, "no run was converged and confirmed")
-        case ProbeWanted():
-            core.status_link.take_devices(await supervisor.probe(), monotonic())
-    transport.flush()
 
 
 def _log_end(run: Run, now: float) -> None:

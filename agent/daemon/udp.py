@@ -10,7 +10,7 @@ from collections.abc import Callable
 from math import inf
 from operator import itemgetter
 from time import monotonic
-from typing import Any
+from typing import Any, Protocol
 
 import asyncio_dgram
 
@@ -78,9 +78,23 @@ def is_loopback(host: str) -> bool:
         return host == "localhost"
 
 
-class UdpTransport:
-    def __init__(self, endpoint: Endpoint, sock: socket.socket, handle: Handler, tap: Tap | None = None) -> None:
-        """`handle` is given each of the endpoint's events. The transport takes over the socket.
+class Carrier(Protocol):
+    """What drives an endpoint: a UDP socket, or a place on the simulator's network."""
+
+    resolved: dict[Address | None, Any]  # the socket's address for each peer's
+    started: asyncio.Event
+
+    def now(self) -> float: ...
+    async def serve(self) -> None: ...
+    def flush(self) -> None: ...
+
+
+Connect = Callable[[Endpoint, Handler, Tap | None], Carrier]
+
+
+class UdpCarrier:
+    def __init__(self, sock: socket.socket, endpoint: Endpoint, handle: Handler, tap: Tap | None = None) -> None:
+        """`handle` is given each of the endpoint's events. The carrier takes over the socket.
 
         The running loop must come from `event_loop`.
         """
@@ -97,6 +111,9 @@ class UdpTransport:
         self._dice: dict[tuple[bytes, int], random.Random] = {}
         self._delayed = 0
         self._failure: asyncio.Future[None] = self._loop.create_future()
+
+    def now(self) -> float:
+        return monotonic()
 
     async def serve(self) -> None:
         """Run until cancelled. An error in a timer is raised here, not lost in the event loop's log."""

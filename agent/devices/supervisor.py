@@ -13,7 +13,7 @@ from agent.devices.device import LiveDevice, Opener, Probe
 from agent.devices.driver import DeviceError, now
 from agent.devices.quantities import owner_of
 from agent.grid.area import Area
-from agent.grid.readings import Readings
+from agent.grid.conditions import Conditions, Readings
 
 log = logging.getLogger("opf-agent")
 
@@ -94,7 +94,8 @@ class Supervisor:
         await asyncio.gather(*map(poll, self._devices))
         if problems:
             raise DeviceError(min(problems))
-        return Readings(loads, available, {place: fmean(voltages[place]) for place in sorted(voltages)}, charge=charge)
+        means = {place: fmean(voltages[place]) for place in sorted(voltages)}
+        return Readings(Conditions(loads=loads, available=available), means, charge)
 
     async def probe(self) -> list[dict[str, Any]]:
         """Each device's state, as `status --json` gives it."""

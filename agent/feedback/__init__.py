@@ -11,8 +11,8 @@ from agent.feedback.meters import Meter
 from agent.feedback.nearest import inherit
 from agent.grid.area import Area
 from agent.grid.elements import place_ids
-from agent.grid.readings import with_offsets
-from agent.runtime.method import Feedback, Links, Method, Outcome, Rejected
+from agent.grid.problem import with_offsets
+from agent.runtime.method import Feedback, Finding, Links, Method, Outcome, Rejected
 from agent.runtime.settings import Settings
 
 MOST_RUNS = 3  # in one period
@@ -45,7 +45,8 @@ def corrected(method: Method, measured: Mapping[str, float]) -> Method:
         else:
             for meter in meters.values():  # or offsets that leave no answer would never be measured again
                 meter.offset /= 2
-        faults = [f"the voltage meter at bus {name} {meter.fault}" for name, meter in meters.items() if meter.fault]
+        faulty = {name: meter.fault for name, meter in meters.items() if meter.fault}
+        faults = [Finding("meter", name, f"the voltage meter at bus {name} {why}") for name, why in faulty.items()]
         again = change > SETTLED if settings.repeat else bool(metered)
         outcome.feedback = Feedback([offsets.get(place, 0.0) for place in places], again, faults)
         return outcome

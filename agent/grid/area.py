@@ -1,12 +1,12 @@
 """What one agent knows: a connected set of buses and the lines that leave it."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
-from typing import Any, Literal, NamedTuple
+from dataclasses import dataclass, replace
+from typing import Literal, NamedTuple
 
 from agent.grid.elements import Bus, Generator, Line
 from agent.grid.horizon import Horizon
-from agent.grid.topology import search
+from agent.grid.topology import ends, neighbours, parallel_sets, search
 
 Role = Literal["parent", "child", "tie"]
 
@@ -19,13 +19,6 @@ class Port(NamedTuple):
     role: Role  # what the neighbour is to us on the tree from the source; a tie closes a loop
 
 
-class Derived(dict[str, Any]):
-    """Layouts that depend only on how a grid is joined, and on its lines and shunts. A copy starts empty."""
-
-    def __reduce__(self) -> tuple[type, tuple[()]]:
-        return Derived, ()
-
-
 @dataclass(frozen=True)
 class Area:
     buses: tuple[Bus, ...]
@@ -33,7 +26,6 @@ class Area:
     generators: tuple[Generator, ...]
     ports: tuple[Port, ...] = ()
     horizon: Horizon | None = None  # in a plan
-    derived: dict[str, Any] = field(default_factory=Derived, init=False, repr=False, compare=False)
 
     @property
     def source(self) -> Generator | None:
@@ -89,4 +81,22 @@ def split_into_areas(
         parts[piece[unit.bus]][2].append(unit)
     for port in ports:
         parts[piece[port.bus]][3].append(port)
-    return [Area(tuple(b), tuple(l), tuple(g), tuple(p), horizon and horizon.of(b, g)) for b, l, g, p in parts]
+    areas = [Area(tuple(b), tuple(l), tuple(g), tuple(p)) for b, l, g, p in parts]
+    return [replace(area, horizon=horizon.of(area)) for area in areas] if horizon else areas
+
+
+class TreeBus(NamedTuple):
+    bus: Bus
+    parent: str | None  # the next bus towards the source, which for the first lies in another area; None at the source
+    lines: tuple[Line, ...]  # between the two: none at the source, and several if they are parallel
+
+
+def area_tree(area: Area) -> list[TreeBus]:
+    """The area's buses, each after its parent, beginning with `area.name`. Lines that close a loop are left out."""
+    buses, between = {bus.id: bus for bus in area.buses}, parallel_sets(area)
+    parents = search(neighbours(area), [area.name])
+    parents[area.name] = next((port.neighbour for port in area.ports if port.role == "parent"), None)
+    return [
+        TreeBus(buses[name], parent, () if parent is None else tuple(between[ends(name, parent)]))
+        for name, parent in parents.items()
+    ]

@@ -157,11 +157,6 @@ def place_ids(buses: Sequence[Bus]) -> list[str]:
     return [f"{bus.id}.{node}" for bus in buses if bus.phases for node in bus.phases.nodes]
 
 
-def as_battery(unit: Generator) -> Generator:
-    """With the range that it has in a plan, if it is a battery."""
-    return unit._replace(p_min_kw=-unit.battery.kw, p_max_kw=unit.battery.kw) if unit.battery else unit
-
-
 def on_all_phases(unit: Generator, bus: Bus) -> Generator:
     """On a three-phase feeder, a generator that names no legs is in wye on each phase of its bus."""
     if unit.phases is not None or bus.phases is None:
@@ -203,35 +198,10 @@ def has_cost(unit: Generator) -> bool:
     return any((unit.cost_per_mw2h, unit.cost_per_mwh, unit.cost_per_mvar2h, unit.cost_per_mvarh, *slopes))
 
 
-def curtailable(units: tuple[Generator, ...]) -> tuple[Generator, ...]:
+def curtailable(units: Iterable[Generator]) -> tuple[Generator, ...]:
     return tuple(unit._replace(p_min_kw=min(unit.p_min_kw, 0.0)) if unit.solar else unit for unit in units)
-
-
-def with_load(bus: Bus, factor: float) -> Bus:
-    """The bus with its load multiplied."""
-    if (phases := bus.phases) is not None:
-        legs = tuple(leg._replace(p_kw=factor * leg.p_kw, q_kvar=factor * leg.q_kvar) for leg in phases.legs)
-        bus = bus._replace(phases=phases._replace(legs=legs))
-    return with_totals(with_load_parts(bus, factor, factor), factor * bus.p_kw, factor * bus.q_kvar)
-
-
-def with_totals(bus: Bus, p_kw: float, q_kvar: float) -> Bus:
-    """As `_replace`, which takes four times as long."""
-    return Bus._make((bus.id, bus.kv, p_kw, q_kvar) + bus[4:])  # noqa: RUF005
 
 
 def depends_on_voltage(bus: Bus) -> bool:
     """Whether a balanced bus's load does."""
     return bool(bus.current_kw or bus.current_kvar or bus.impedance_kw or bus.impedance_kvar)
-
-
-def with_load_parts(bus: Bus, p_factor: float, q_factor: float) -> Bus:
-    """The bus with the voltage-dependent parts of its load multiplied."""
-    if not depends_on_voltage(bus):
-        return bus
-    return bus._replace(
-        current_kw=p_factor * bus.current_kw,
-        current_kvar=q_factor * bus.current_kvar,
-        impedance_kw=p_factor * bus.impedance_kw,
-        impedance_kvar=q_factor * bus.impedance_kvar,
-    )

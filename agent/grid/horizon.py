@@ -1,87 +1,84 @@
-"""The periods of a plan: how load, sun and price change from each to the next."""
+"""The periods of a plan, as they travel with a feeder or an area."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
-from agent.grid.elements import Battery, Bus, Generator, as_battery, curtailable, with_load
-from agent.grid.readings import NO_READINGS, Readings, as_read, with_sun
-from agent.grid.topology import Rows, rewritten
+from agent.grid.conditions import Conditions
+from agent.grid.topology import Grid
 
-FULL, KEPT, FREE = ENDS = ("full", "kept", "free")  # what a rolling plan asks of a battery's last energy
-SURE_REACH = 0.99  # of what a battery could charge; an interior point needs an interior
+FULL, KEPT, FREE = "full", "kept", "free"  # what a rolling plan asks of a battery's last energy
+
+# On the wire the factors and the sources' price are columns, with a value for each period. These fields are not.
+_IN_ROWS = ("legs", "loads", "available", "held", "prices", "source_vm")
 
 
 class Horizon(NamedTuple):
     hours: float  # of each period
-    times: Sequence[str]  # for messages
-    load: Sequence[float]  # factors on every load
-    sun: Sequence[float]  # on every solar unit's peak
-    price: Sequence[float] = ()  # per MWh at the sources, if that changes
-    loads: Mapping[str, Sequence[float]] = {}  # by bus, in place of `load`
-    suns: Mapping[str, Sequence[float]] = {}  # by generator, in place of `sun`
+    conditions: Sequence[Conditions]  # in each period
     # A rolling plan begins now. Its first period is as measured, and that period's set-points are applied.
     rolling: bool = False
     first_share: float = 1.0  # of the first period, that is still to come
-    end: str = FULL  # one of ENDS: its `least_end_kwh` if in reach, or what it has now, or its `min_kwh`
-    measured: Readings | None = None  # set by each agent for itself
+    end: str = FULL  # a battery ends with its `least_end_kwh` if in reach, or with what it has now, or its `min_kwh`
+
+    @property
+    def times(self) -> list[str]:
+        return [period.time for period in self.conditions]
+
+    @property
+    def prices(self) -> list[float]:
+        """Per MWh at the sources, in each period; none if the plan has no prices."""
+        return [period.price for period in self.conditions if period.price is not None]
+
+    @property
+    def is_priced(self) -> bool:
+        return any(period.price is not None or period.prices for period in self.conditions)
 
     @property
     def shares(self) -> list[float]:
-        return [self.first_share] + [1.0] * (len(self.times) - 1)
+        """The length of each period, in whole periods."""
+        return [self.first_share] + [1.0] * (len(self.conditions) - 1)
 
-    def of(self, buses: Iterable[Bus], generators: Sequence[Generator]) -> "Horizon":
-        """Only what concerns these."""
-        return self._replace(
-            price=self.price if any(unit.source for unit in generators) else (),
-            loads={bus.id: self.loads[bus.id] for bus in buses if bus.id in self.loads},
-            suns={unit.id: self.suns[unit.id] for unit in generators if unit.id in self.suns},
-        )
+    def of(self, grid: Grid) -> "Horizon":
+        """Only what concerns this grid."""
+        return self._replace(conditions=[period.of(grid) for period in self.conditions])
 
     def places_in(self, earlier: "Horizon") -> list[int]:
         """For each period, the earlier plan's period of the same time, or its last."""
-        passed = list(earlier.times).index(self.times[0]) if self.times[0] in earlier.times else 0
-        return [min(passed + number, len(earlier.times) - 1) for number in range(len(self.times))]
+        first, times = self.conditions[0].time, earlier.times
+        passed = times.index(first) if first in times else 0
+        return [min(passed + number, len(times) - 1) for number in range(len(self.conditions))]
+
+    def to_wire(self) -> dict[str, Any]:
+        """Its keys in a hand-over. "conditions" is there only if the periods have more than factors and a price."""
+        periods = self.conditions
+        load = [period.load for period in periods]
+        sun = [1.0 if period.sun is None else period.sun for period in periods]
+        by_bus = _columns([period.load_factors for period in periods], load)
+        by_unit = _columns([period.sun_factors for period in periods], sun)
+        columns = [self.hours, self.times, load, sun, self.prices, by_bus, by_unit]
+        rows = [{key: getattr(period, key) for key in _IN_ROWS if getattr(period, key)} for period in periods]
+        message = {"horizon": [*columns, self.rolling, self.first_share, self.end]}
+        return message | ({"conditions": rows} if any(rows) else {})
+
+    @classmethod
+    def from_wire(cls, message: Mapping[str, Any]) -> "Horizon":
+        hours, times, load, sun, prices, by_bus, by_unit, rolling, first_share, end, *_ = message["horizon"]
+        periods = [
+            Conditions(
+                time,
+                load=load[k],
+                load_factors={name: column[k] for name, column in by_bus.items()},
+                sun=sun[k],
+                sun_factors={name: column[k] for name, column in by_unit.items()},
+                price=prices[k] if prices else None,
+                **(message["conditions"][k] if "conditions" in message else {}),
+            )
+            for k, time in enumerate(times)
+        ]
+        return cls(hours, periods, rolling, first_share, end)
 
 
-def as_measured(grid: Rows, readings: Readings) -> Rows:
-    """An area or a feeder with the readings in it, whether or not it has a horizon. A whole plan is for its profile."""
-    rows: Any = grid
-    horizon: Horizon | None = rows.horizon
-    if horizon is None:
-        return as_read(grid, readings)
-    if not horizon.rolling:
-        return grid
-
-    def charged(unit: Generator) -> Generator:
-        if unit.battery is None or unit.id in readings.held:
-            return unit._replace(battery=None)
-        return unit._replace(battery=_as_charged(unit.battery, readings.charge.get(unit.id), horizon))
-
-    units = tuple(map(charged, rows.generators))
-    return rewritten(grid, generators=units, horizon=horizon._replace(measured=readings))
-
-
-def in_period(grid: Rows, period: int) -> Rows:
-    """An area or a feeder in one period of its horizon. A battery may then give or take its whole power."""
-    rows: Any = grid
-    horizon: Horizon = rows.horizon
-
-    def changed(unit: Generator) -> Generator:
-        if unit.battery:
-            return as_battery(unit)
-        if unit.source and horizon.price:
-            return unit._replace(cost_per_mwh=horizon.price[period])
-        return with_sun(unit, horizon.suns.get(unit.id, horizon.sun)[period] * unit.p_max_kw) if unit.solar else unit
-
-    buses = tuple(with_load(bus, horizon.loads.get(bus.id, horizon.load)[period]) for bus in rows.buses)
-    rows = rewritten(rows, buses=buses, generators=tuple(map(changed, rows.generators)), horizon=None)
-    rows = as_read(rows, horizon.measured if horizon.measured and not period else NO_READINGS)
-    then: Rows = rewritten(rows, generators=curtailable(rows.generators))
-    return then
-
-
-def _as_charged(battery: Battery, share: float | None, horizon: Horizon) -> Battery:
-    kwh = battery.start_kwh if share is None else battery.kwh * min(max(share, 0.0), 1.0)
-    reach = kwh + SURE_REACH * battery.kw * battery.efficiency * horizon.hours * sum(horizon.shares)
-    end = {FULL: min(battery.least_end_kwh, reach), KEPT: kwh, FREE: min(battery.min_kwh, kwh)}[horizon.end]
-    return battery._replace(start_kwh=kwh, end_kwh=end, min_kwh=min(battery.min_kwh, end))
+def _columns(rows: Sequence[Mapping[str, float]], usual: Sequence[float]) -> dict[str, list[float]]:
+    """Each name's factor in each period, which is the `usual` one where a period does not name it."""
+    names = dict.fromkeys(name for row in rows for name in row)
+    return {name: [row.get(name, common) for row, common in zip(rows, usual, strict=True)] for name in names}

@@ -1,7 +1,7 @@
 """When a limit counts as met. The host's AC check and the agents' own check hold the same tolerances."""
 
 from collections.abc import Iterator
-from math import inf
+from math import degrees, inf
 from typing import NamedTuple
 
 from agent.grid.elements import Generator, Line
@@ -12,6 +12,7 @@ LIMIT_TOLERANCE = 1e-4  # of the limit itself
 # A limit at or near zero has no size of its own, so it may be passed by a share of something else:
 UNIT_FLOOR = 1e-6  # of a generator's output, or of 1 kVA if that is more
 SOURCE_FLOOR = 1e-5  # of the throughput of a source's feeder, since the source takes up every bus's rounding
+ANGLE_FLOOR = 1e-5  # degrees
 BALANCE_TOLERANCE = 1e-3  # of that throughput: how far the source's P or Q may be from what its agent thought
 
 
@@ -38,6 +39,11 @@ def unit_limits(unit: Generator, power: complex, throughput_kva: float) -> Itera
     if unit.kvar_per_kw is not None:
         excess = abs(power.imag - unit.kvar_per_kw * power.real)
         yield UnitLimit("kvar_per_kw", unit.kvar_per_kw, "kvar", excess, max(LIMIT_TOLERANCE * abs(power), floor))
+
+
+def angle_slack(limit_deg: float) -> float:
+    """The degrees by which the angle across a line may pass this limit."""
+    return min(max(LIMIT_TOLERANCE * abs(limit_deg), ANGLE_FLOOR), degrees(ANGLE_TOLERANCE))
 
 
 def unit_breach(unit: Generator, power: complex, limit: UnitLimit) -> str:

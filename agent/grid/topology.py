@@ -2,11 +2,9 @@
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple, Protocol, TypeVar
+from typing import Any, NamedTuple, Protocol, TypeVar, cast
 
 from agent.grid.elements import Bus, Generator, Line
-
-Rows = TypeVar("Rows")  # an area or a feeder
 
 
 class Grid(Protocol):
@@ -18,17 +16,14 @@ class Grid(Protocol):
     def lines(self) -> Sequence[Line]: ...
     @property
     def generators(self) -> Sequence[Generator]: ...
-    @property
-    def derived(self) -> dict[str, Any]: ...
 
 
-def rewritten(grid: Rows, **changes: Any) -> Rows:
-    """With other loads, voltage limits, ranges or costs, but joined as before. So it keeps what was `derived`."""
-    old: Any = grid
-    new = replace(old, **changes)
-    object.__setattr__(new, "derived", old.derived)
-    changed: Rows = new
-    return changed
+AnyGrid = TypeVar("AnyGrid", bound=Grid)
+
+
+def with_rows(grid: AnyGrid, **changes: Any) -> AnyGrid:
+    """`dataclasses.replace`, for code that takes either an area or a feeder."""
+    return cast(AnyGrid, replace(cast(Any, grid), **changes))
 
 
 def neighbours(grid: Grid) -> dict[str, list[str]]:
@@ -127,11 +122,8 @@ def limited_ends(grid: Grid) -> list[str]:
 
 def islands(grid: Grid) -> list[list[str]]:
     """The buses of each connected piece."""
-    if "islands" not in grid.derived:
-        names = [bus.id for bus in grid.buses]
-        grid.derived["islands"] = [names] if _grows_in_order(grid, names) else list(map(list, _trees(neighbours(grid))))
-    found: list[list[str]] = grid.derived["islands"]
-    return found
+    names = [bus.id for bus in grid.buses]
+    return [names] if _grows_in_order(grid, names) else list(map(list, _trees(neighbours(grid))))
 
 
 def _grows_in_order(grid: Grid, names: list[str]) -> bool:

@@ -101,5 +101,6 @@ def far_end(lines: Sequence[Line], bus: str, voltage: complex, delivered: comple
 
 
 def _check_angle(line: Line, angle: float) -> None:
-    if max(line.angle_min_deg - angle, angle - line.angle_max_deg) > degrees(limits.ANGLE_TOLERANCE):
+    low, high = line.angle_min_deg, line.angle_max_deg
+    if not low - limits.angle_slack(low) <= angle <= high + limits.angle_slack(high):
         reject(limits.angle_breach(line, angle))

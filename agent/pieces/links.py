@@ -9,7 +9,7 @@ from agent.runtime.method import Links, Values
 class PieceLinks(Links):
     def __init__(self, whole: Links, piece: Area, kept: Sequence[int]) -> None:
         super().__init__(piece, whole.backend, whole.memory)
-        self._whole, self._kept = whole, kept
+        self._whole, self._kept, self.layouts = whole, kept, whole.layouts
 
     def send(self, port: int, values: Values) -> None:
         self._whole.send(self._kept[port], values)

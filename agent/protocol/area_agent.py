@@ -13,8 +13,9 @@ from agent.algorithms.suitability import as_keys, objection
 from agent.errors import InputError
 from agent.feedback import corrected
 from agent.grid.area import Area
-from agent.grid.horizon import as_measured
-from agent.grid.readings import Readings
+from agent.grid.conditions import Readings
+from agent.grid.layouts import Layouts
+from agent.grid.problem import as_measured
 from agent.peer_check import checked
 from agent.pieces import in_pieces, ports_to_leave
 from agent.protocol.channel import Channel, Wire
@@ -46,6 +47,7 @@ class Agent:
         self._backend = backend
         self._events = events
         self.memory: dict[str, Any] = {}  # the method's, from run to run
+        self._layouts = Layouts()
         self.only_job: int | None = None  # if set, it joins no other job's run
         self.lost: set[int] = set()  # the ports that a run with `carry_on` does not wait for
 
@@ -107,7 +109,7 @@ class Agent:
                 method = corrected(method, readings.voltages)
             if run.settings.carry_on:
                 method = in_pieces(method, run.lost, run.leave)
-            run.task = Task(method, area, run.settings, self._backend, self.memory)
+            run.task = Task(method, area, run.settings, self._backend, self.memory, self._layouts)
             run.task.links.is_old = self._is_old
             run.readings, run.resume_at = readings, now
             run.task.inboxes[:] = [exchange.inbox for exchange in run.exchanges]

@@ -1,13 +1,14 @@
 """One area's part in one run."""
 
+from collections.abc import Mapping
 from dataclasses import astuple, dataclass, field
 from math import inf
 from typing import Any
 
 from agent.grid.area import Area
-from agent.grid.readings import NO_READINGS, Readings
+from agent.grid.conditions import NO_READINGS, Readings
 from agent.protocol.exchange import Exchange
-from agent.runtime.method import Outcome, Task
+from agent.runtime.method import Feedback, Finding, Marginals, Outcome, Task
 from agent.runtime.settings import Settings
 
 # A host of release 0.1 takes no others inside "outcome", and ignores new keys beside it.
@@ -56,21 +57,43 @@ class Run:
 
     def report(self, now: float) -> dict[str, Any]:
         """How it ended here, for the host."""
-        said = {name: value for name, value in vars(self.outcome).items() if value}
-        periods = [{name: getattr(period, name) for name in _PERIOD_KEYS} for period in said.get("periods", ())]
-        return (
-            {
-                "area": self.area.name,
-                "run": self.id,
-                "outcome": {name: value for name, value in said.items() if name in _OUTCOME_KEYS},
-                "marginals": said.get("marginals"),
-                "feedback": said.get("feedback"),
-                "va_deg": said.get("va_deg"),
-                "cut_short": self.cut_short,
-                "links": [astuple(exchange.traffic) for exchange in self.exchanges],
-                "seconds": now - self.began,
-                "method_seconds": self.method_seconds,
-            }
-            | ({"readings": self.readings} if any(self.readings) else {})
-            | ({"periods": periods} if periods else {})
+        assert self.outcome is not None
+        return {
+            "area": self.area.name,
+            "run": self.id,
+            **outcome_to_wire(self.outcome),
+            "cut_short": self.cut_short,
+            "links": [astuple(exchange.traffic) for exchange in self.exchanges],
+            "seconds": now - self.began,
+            "method_seconds": self.method_seconds,
+        } | ({} if self.readings == NO_READINGS else {"readings": self.readings.to_wire()})
+
+
+def outcome_to_wire(outcome: Outcome) -> dict[str, Any]:
+    """Its keys in a report."""
+    said = {name: value for name, value in vars(outcome).items() if value}
+    report: dict[str, Any] = {name: said.get(name) for name in ("marginals", "va_deg", "feedback")}
+    report["outcome"] = {name: said[name] for name in _OUTCOME_KEYS if name in said}
+    if outcome.findings:
+        report["outcome"]["findings"] = [finding.to_wire() for finding in outcome.findings]
+    if feedback := outcome.feedback:
+        report["feedback"] = [feedback.offsets, feedback.again, [fault.message for fault in feedback.faults]]
+        report["faulty_meters"] = [fault.subject for fault in feedback.faults]
+    if outcome.periods:
+        report["periods"] = [{name: getattr(period, name) for name in _PERIOD_KEYS} for period in outcome.periods]
+    return report
+
+
+def outcome_from_wire(report: Mapping[str, Any]) -> Outcome:
+    outcome = Outcome(**report["outcome"], va_deg=report.get("va_deg") or [])
+    outcome.findings = list(map(Finding.of, outcome.findings))
+    outcome.marginals = Marginals(*report["marginals"]) if report.get("marginals") else None
+    outcome.periods = [Outcome(**period) for period in report.get("periods", ())]
+    if report.get("feedback"):
+        offsets, again, messages = report["feedback"]
+        # Release 0.2 names a faulty meter only in its message, whose words are therefore fixed.
+        places = report.get("faulty_meters") or [text.split(" at bus ")[1].split(" ")[0] for text in messages]
+        outcome.feedback = Feedback(
+            offsets, again, [Finding("meter", *pair) for pair in zip(places, messages, strict=True)]
         )
+    return outcome

@@ -4,14 +4,14 @@ import logging
 import types
 from collections import deque
 from collections.abc import Callable, Coroutine, Generator, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from math import isfinite
 from traceback import format_exception
 from typing import Any, NamedTuple
 
 from agent.grid.area import Area, Port
 from agent.grid.elements import OBJECTIVES, curtailable
-from agent.grid.topology import rewritten
+from agent.grid.layouts import Layouts
 from agent.runtime.kernels import INTERPRETER, Backend
 from agent.runtime.settings import Settings
 
@@ -25,21 +25,35 @@ class Rejected(Exception):
 
 
 class Finding(NamedTuple):
-    """A reason for having no answer that one agent can see in its own area."""
+    """Something that is wrong, such as a limit that cannot be met or a meter that cannot be believed."""
 
     kind: str
-    severity: float
+    subject: str  # the id of the bus, line, generator or Pi; empty if it is not known
     message: str
+    severity: float = 0.0  # among those of its kind
+
+    def to_wire(self) -> tuple[str, float, str]:
+        return self.kind, self.severity, self.message
+
+    @classmethod
+    def of(cls, given: Sequence[Any]) -> "Finding":
+        """From the wire's three fields, which a user's method may give too."""
+        return given if isinstance(given, Finding) else cls(given[0], "", given[2], given[1])
+
+
+def most_severe(findings: Iterable[Finding]) -> list[Finding]:
+    """One of each kind, in the order of the kinds' names."""
+    worst: dict[str, Finding] = {}
+    for finding in findings:
+        if finding.kind not in worst or finding.severity > worst[finding.kind].severity:
+            worst[finding.kind] = finding
+    return [worst[kind] for kind in sorted(worst)]
 
 
 def explain(outcomes: Iterable["Outcome"]) -> str:
-    """What outcomes of the same status have to say."""
-    worst: dict[str, tuple[float, str]] = {}
-    for outcome in outcomes:
-        for kind, severity, message in [("", 0.0, outcome.message), *outcome.findings]:
-            if message and (kind not in worst or severity > worst[kind][0]):
-                worst[kind] = (severity, message)
-    return ".\n".join(worst[kind][1] for kind in sorted(worst, reverse=True))
+    """What outcomes of the same status have to say: the most severe finding of each kind, and then their message."""
+    findings = (each for outcome in outcomes for each in (Finding("", "", outcome.message), *outcome.findings))
+    return ".\n".join(finding.message for finding in most_severe(each for each in findings if each.message)[::-1])
 
 
 class Marginals(NamedTuple):
@@ -60,7 +74,7 @@ class Feedback(NamedTuple):
 
     offsets: Values  # p.u., the true voltage less the model's, in the order of `Outcome.vm_pu`
     again: bool  # a further run in this period would help; the same for all agents
-    faults: Sequence[str]  # of meters that were ignored
+    faults: Sequence[Finding]  # of meters that were ignored
 
 
 class Crossing(NamedTuple):
@@ -137,6 +151,7 @@ class Links:
 
     def __init__(self, area: Area, machine: Backend = INTERPRETER, memory: dict[str, Any] | None = None) -> None:
         self.memory = {} if memory is None else memory  # lasts from run to run, until the process ends
+        self.layouts = Layouts()  # of the area; a `Task` may be given ones that last too
         self.parent = next((n for n, port in enumerate(area.ports) if port.role == "parent"), None)
         self.children = [n for n, port in enumerate(area.ports) if port.role == "child"]
         self.backend = machine  # the argument keeps the name that release 0.1 gave it
@@ -226,11 +241,13 @@ class Task:
         settings: Settings,
         backend: Backend = INTERPRETER,
         memory: dict[str, Any] | None = None,
+        layouts: Layouts | None = None,
     ) -> None:
         if settings.curtails and any(unit.solar and unit.p_min_kw > 0 for unit in area.generators):
-            area = rewritten(area, generators=curtailable(area.generators))
+            area = replace(area, generators=curtailable(area.generators))
         self.area = area
         self.links = Links(area, backend, memory)
+        self.links.layouts = layouts or self.links.layouts
         self.inboxes = self.links._inboxes
         self.outbox = self.links._outbox  # port, round, values
         self.waiting: Sequence[int] = ()  # empty between rounds
@@ -257,6 +274,7 @@ class Task:
         except StopIteration as end:
             if isinstance(end.value, Outcome) and end.value.status in STATUSES:
                 self.outcome = end.value
+                self.outcome.findings = list(map(Finding.of, self.outcome.findings))
                 self.outcome.history = self.links._history if self.links.parent is None else []
             else:
                 self.fail("it did not return an Outcome with a known status")

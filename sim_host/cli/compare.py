@@ -1,6 +1,7 @@
 """`opf-host compare`."""
 
 import textwrap
+from dataclasses import replace
 from typing import Annotated
 
 import typer
@@ -10,9 +11,9 @@ from agent.formats.files import write_atomically
 from sim_host import api
 from sim_host.cli import options as o
 from sim_host.cli.display import UNITS, WIDTH, progress_line, table
-from sim_host.options import SolveOptions
+from sim_host.options import RunOptions, SolveOptions
 from sim_host.results.result import Result
-from sim_host.saving import csv_text, make_folder, remove_report
+from sim_host.saving import make_folder, remove_report
 from sim_host.studies import comparison
 
 
@@ -31,25 +32,25 @@ def compare(
     """Set the methods side by side, against a central solve by IPOPT."""
     if edge and not testbed:
         raise InputError("--edge deals buses to the Pis of a testbed. Add --testbed.")
-    model = options.load(feeder).as_run(options.settings())
+    model = options.load(feeder).as_run(options.settings)
     folder = make_folder(out) if out else None
     with progress_line() as progress:
         names = [name.strip() for name in algorithms.split(",") if name.strip()]
         result = comparison.compare(
             model,
-            options.objective,
+            options.settings.objective,
             names,
             progress or (lambda _: None),
             curves=folder is not None,
             areas=options.areas,
         )
         for row in result.methods if testbed else ():
-            same = {"objective": options.objective, "algorithm": row["algorithm"], "areas": options.areas}
-            row |= comparison.on_rack(api.run(testbed or "", feeder=model, edge=edge, progress=progress, **same))
+            settings = replace(options.settings, algorithm=row["algorithm"])
+            same = RunOptions(settings=settings, feeder=model, edge=edge, areas=options.areas, progress=progress)
+            row |= comparison.on_rack(api.solve_on_testbed(testbed or "", same))
     if folder is not None:
         remove_report(folder)
         write_atomically(folder / "comparison.json", result.to_json() + "\n")
-        write_atomically(folder / "comparison.csv", csv_text(result.methods))
 
         from sim_host.studies.comparison_page import comparison_page
 

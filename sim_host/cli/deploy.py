@@ -12,8 +12,8 @@ from typer import Option
 from agent.devices import warn_of_hidden_plugins
 from agent.errors import InputError
 from sim_host.cli import options as o
-from sim_host.execution.bids import require_small_bids
-from sim_host.execution.placement import Pi, make_plan
+from sim_host.execution.placement import Pi, place
+from sim_host.execution.suitability import require_small_bids
 from sim_host.testbed.file import load_testbed
 
 _PUSH, _OFFLINE = "Push", "Offline Pis"
@@ -74,18 +74,18 @@ def deploy(
     minor = offline.python_minor(pi_python)
     offline.check_machine(pi_machine)
     ssh_arguments = _ssh_arguments(ssh_config, ssh_option or [])
-    plan = make_plan(load_testbed(testbed, deploying=not uninstall))
-    chosen = _chosen(plan.testbed.pis, only)
-    places = ssh.destinations(plan.testbed.pis) if push else {}
+    placement = place(load_testbed(testbed, deploying=not uninstall))
+    chosen = _chosen(placement.testbed.pis, only)
+    places = ssh.destinations(placement.testbed.pis) if push else {}
 
     # Make the bundles. Uninstalling takes only the installer.
     if uninstall:
         bundles = [bundle.Bundle(pi, "", {bundle.INSTALLER: bundle.shipped_file(bundle.INSTALLER)}) for pi in chosen]
     else:
-        if plan.testbed.schedule is not None:
-            require_small_bids(plan, plan.testbed.schedule.settings)
-        warn_of_hidden_plugins({device.driver for config in plan.daemons for device in config.devices})
-        bundles = bundle.make_bundles(plan, testbed.parent)
+        if placement.testbed.schedule is not None:
+            require_small_bids(placement, placement.testbed.schedule.settings)
+        warn_of_hidden_plugins({device.driver for config in placement.daemons for device in config.devices})
+        bundles = bundle.make_bundles(placement, testbed.parent)
         if wheels is not None:
             if download:
                 target = offline.Target(minor or offline.OLDEST_MINOR, pi_machine or offline.MACHINES[0])

@@ -11,8 +11,9 @@ from typing import Any, NoReturn
 import typer
 
 from agent.algorithms import find_method
-from sim_host.execution.in_process import Progress
-from sim_host.results.result import VALID, Result, print_json
+from sim_host.execution.events import Progress
+from sim_host.results.result import Result, print_json
+from sim_host.results.solution import VALID
 
 MOST_ROWS = 12
 WIDTH = 80

@@ -1,6 +1,5 @@
 """`opf-host follow`."""
 
-import re
 import textwrap
 from math import inf
 from pathlib import Path
@@ -10,7 +9,8 @@ import typer
 
 from sim_host.cli import options as o
 from sim_host.cli.display import MOST_ROWS, WIDTH, progress_line, shortened, table
-from sim_host.results.result import VALID, Result
+from sim_host.results.result import Result
+from sim_host.results.solution import VALID
 
 
 def follow(
@@ -52,7 +52,7 @@ def follow(
 
 
 def _describe(result: Result) -> str:
-    from sim_host.follow.totals import sides, steps_outside, totals_in
+    from sim_host.follow.day import sides, steps_outside, totals_in
 
     how = f"{result.algorithm}, {len(result.steps)} steps, {result.seconds:.1f} s"
     parts = [f"{result.scenario}: {result.status} ({how})", *textwrap.wrap(result.message or "", WIDTH)]
@@ -61,12 +61,11 @@ def _describe(result: Result) -> str:
         how = "It collapsed" if worst["violation_pu"] is None else f"The worst was by {worst['violation_pu']:.4f} p.u."
         broken = f"The plant broke its voltage limits in {len(outside)} of {len(result.steps)} steps."
         parts += textwrap.wrap(f"{broken} {how} at {worst['time']}.", WIDTH)
-    said = (
-        each
-        for step in result.steps
-        for each in (*step["meter_faults"], *step["device_problems"], step["plan_problem"])
-    )
-    faults = {re.sub(r"\d\.\d{3,}", "", fault): fault for fault in said if fault}  # once, whatever the readings
+    faults: dict[str, str] = {}  # a meter is named once, with its latest reading
+    for step in result.steps:
+        faults.update(zip(step["ignored_meters"], step["meter_faults"], strict=True))
+        faults.update((problem, problem) for problem in step["device_problems"])
+        faults.update({"plan": step["plan_problem"]} if step["plan_problem"] else {})
     parts += (textwrap.fill(f"warning: {fault}", WIDTH) for fault in list(faults.values())[:MOST_ROWS])
     if result.steps:
         values = [[result.totals[side + key] for side in sides(result.plant)] for key, _, _ in totals_in(result)]

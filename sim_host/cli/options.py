@@ -2,15 +2,17 @@
 
 import inspect
 from collections.abc import Callable
-from dataclasses import fields
+from dataclasses import Field
 from functools import wraps
 from pathlib import Path
 from typing import Annotated, Any, get_args
 
 from typer import Argument, Option
 
+from agent.algorithms import BUILT_IN
 from agent.errors import InputError
-from sim_host.options import FeederOptions, Flag, SolveOptions
+from agent.runtime.settings import Flag
+from sim_host.options import FeederOptions, SolveOptions, declared, flag_of, from_keywords
 
 Command = Callable[..., None]
 
@@ -29,7 +31,7 @@ Monitor = Annotated[
 
 
 def names(kind: Any) -> list[str]:
-    return [field.name for field in fields(kind)]
+    return [option.name for option in declared(kind)]
 
 
 FEEDER = names(FeederOptions)
@@ -38,9 +40,7 @@ FEEDER = names(FeederOptions)
 def takes(*wanted: str, kind: Any = SolveOptions) -> Callable[[Command], Command]:
     """Give a command a flag for each of these options. It receives them together, as its `options`."""
     flags = [
-        _parameter(field.name, field.default, *get_args(field.type))
-        for field in fields(kind)
-        if field.name in wanted and isinstance(get_args(field.type)[-1], Flag)
+        _parameter(option, flag) for option in declared(kind) if option.name in wanted and (flag := flag_of(option))
     ]
 
     def decorate(command: Command) -> Command:
@@ -48,7 +48,7 @@ def takes(*wanted: str, kind: Any = SolveOptions) -> Callable[[Command], Command
         def call(**given: Any) -> None:
             chosen = {flag.name: given.pop(flag.name) for flag in flags}
             limits = _limits(chosen.pop("voltage_limits", None))
-            command(**given, options=kind(**chosen, voltage_limits=limits))
+            command(**given, options=from_keywords(kind, chosen | {"voltage_limits": limits}))
 
         own = [p.replace(kind=p.KEYWORD_ONLY) for p in inspect.signature(command).parameters.values()]
         parameters = [each for p in own for each in (flags if p.name == "options" else [p])]
@@ -59,11 +59,11 @@ def takes(*wanted: str, kind: Any = SolveOptions) -> Callable[[Command], Command
     return decorate
 
 
-def _parameter(name: str, default: object, kind: Any, flag: Flag) -> inspect.Parameter:
-    spelt = flag.spelt or f"--{name.replace('_', '-')}"
-    option = Option(spelt, help=flag.help, metavar=flag.metavar, rich_help_panel=flag.panel)
-    annotation = Annotated[flag.typed_as | None if flag.typed_as else kind, option]  # type: ignore[valid-type]
-    return inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=default, annotation=annotation)
+def _parameter(field: Field[Any], flag: Flag) -> inspect.Parameter:
+    spelt, text = flag.spelt or f"--{field.name.replace('_', '-')}", flag.help.format(methods=", ".join(BUILT_IN))
+    option = Option(spelt, help=text, metavar=flag.metavar, rich_help_panel=flag.panel)
+    annotation = Annotated[flag.typed_as | None if flag.typed_as else get_args(field.type)[0], option]  # type: ignore[valid-type]
+    return inspect.Parameter(field.name, inspect.Parameter.KEYWORD_ONLY, default=field.default, annotation=annotation)
 
 
 def _limits(text: str | None) -> tuple[float, float] | None:

@@ -9,8 +9,7 @@ from sim_host import api
 from sim_host.cli import options as o
 from sim_host.cli.display import agents_table, progress_line, shortened, table
 from sim_host.options import SolveOptions
-from sim_host.results.plan import UNITS
-from sim_host.results.result import Result
+from sim_host.results.result import PLAN_UNITS, Result, print_json
 
 _NETWORK = ("edge", "drop", "delay_ms", "seed", "timeout", "areas")
 _PASSED_ON = (*o.FEEDER, "objective", "tolerance", "max_iterations", *_NETWORK, "out", "pcap")
@@ -33,10 +32,14 @@ def plan(
     """Optimise batteries and generators over all the periods of a profile at once."""
     if testbed and options.mpi:
         raise typer.BadParameter("a testbed's Pis are no MPI ranks. Leave out --mpi.")
-    given = {name: getattr(options, name) for name in _PASSED_ON} | ({"mpi": True} if options.mpi else {})
+    values = vars(options.settings) | vars(options)
+    given = {name: values[name] for name in _PASSED_ON} | ({"mpi": True} if options.mpi else {})
     with progress_line() as progress:
         result = api.plan(feeder, profile, day=day, testbed=testbed, progress=progress, **given)
-    print(result.to_json() if as_json else _describe(result))
+    if as_json:
+        print_json(result)
+    else:
+        print(_describe(result))
     raise typer.Exit(0 if result.status == "converged" else 1)
 
 
@@ -48,7 +51,7 @@ def _describe(result: Result) -> str:
     totals = [
         (
             result.objective,
-            f"{result.value:.8g} {UNITS[result.objective]}, in {len(steps)} periods of {result.hours:g} h",
+            f"{result.value:.8g} {PLAN_UNITS[result.objective]}, in {len(steps)} periods of {result.hours:g} h",
         ),
         ("voltages", f"{min(s['vm_min'] for s in steps):.4f} to {max(s['vm_max'] for s in steps):.4f} p.u."),
         ("AC check", "passed in every period"),

@@ -25,7 +25,7 @@ def simulate(
     as_json: o.Json = False,
 ) -> None:
     """Test that a method gives the same answer on a simulated network with random faults."""
-    model, settings = load_feeder(feeder), options.settings()
+    model, settings = load_feeder(feeder), options.settings
     method_for(model, settings)
     if seed < 0:
         raise InputError(f"--seed is {seed}. Give 0 or more.")

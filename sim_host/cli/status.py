@@ -14,7 +14,7 @@ from agent.devices.quantities import MEASURED
 from agent.protocol.peer import OUTCOMES
 from sim_host.cli import options as o
 from sim_host.cli.display import WIDTH, shortened, table
-from sim_host.execution.placement import Plan, make_plan
+from sim_host.execution.placement import Placement, place
 from sim_host.results.result import FORMAT, Result
 from sim_host.testbed.file import load_testbed
 from sim_host.testbed.status import ask_status
@@ -30,10 +30,10 @@ def status(
     as_json: o.Json = False,
 ) -> None:
     """Show the state of each Pi, its devices and its links."""
-    plan = make_plan(load_testbed(testbed))
+    placement = place(load_testbed(testbed))
     if watch:
-        raise typer.Exit(_watch(plan, timeout, as_json))
-    found = Result(format=FORMAT, **run_loop(ask_status(plan, timeout)))
+        raise typer.Exit(_watch(placement, timeout, as_json))
+    found = Result(format=FORMAT, **run_loop(ask_status(placement, timeout)))
     print(found.to_json() if as_json else _describe(found))
     raise typer.Exit(_exit_code(found))
 
@@ -42,12 +42,12 @@ def _exit_code(found: Row) -> int:
     return int(any(pi["problem"] for pi in found["pis"]))
 
 
-def _watch(plan: Plan, timeout: float, as_json: bool) -> int:
+def _watch(placement: Placement, timeout: float, as_json: bool) -> int:
     """Returns the exit code of the last state shown."""
     code = 130  # interrupted before any
     with contextlib.suppress(KeyboardInterrupt), _screen(live=sys.stdout.isatty() and not as_json) as show:
         while True:
-            found = Result(format=FORMAT, **run_loop(ask_status(plan, timeout, overhear=False)))
+            found = Result(format=FORMAT, **run_loop(ask_status(placement, timeout, overhear=False)))
             code, faulty = _exit_code(found), sum(bool(pi["problem"]) for pi in found.pis)
             heading = f"{time.strftime('%H:%M:%S')}  Pis with a problem: {faulty} of {len(found.pis)}; Ctrl-C ends this"
             show(found.to_json() if as_json else f"{heading}\n\n{_describe(found)}\n")

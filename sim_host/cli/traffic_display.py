@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 from sim_host.cli.display import progress_line, shortened, table
-from sim_host.execution.in_process import Progress
+from sim_host.execution.events import Progress
 from sim_host.execution.udp.recorder import Watch
 from sim_host.saving import Row
 from sim_host.traffic.analysis import Analysis

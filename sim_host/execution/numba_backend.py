@@ -5,9 +5,10 @@ import dataclasses
 import hashlib
 import os
 import sys
-import time
+from collections import deque
 from collections.abc import Callable, Mapping, Sequence
 from functools import cache, partial
+from math import inf
 from operator import itemgetter
 from pathlib import Path
 from typing import Any, cast
@@ -15,21 +16,22 @@ from typing import Any, cast
 import numpy as np
 
 import agent.algorithms
+from agent.algorithms import find_method
 from agent.algorithms.newton.survey import needs_general_model
 from agent.grid.area import Area, Port, split_into_areas
 from agent.grid.elements import Bus, Generator, Line
 from agent.memory import give_back_memory
+from agent.runtime.in_process import InProcessTransport
 from agent.runtime.kernels import INTERPRETER, KERNELS, Backend, Fields, Function, Row
-from agent.runtime.method import Method
+from agent.runtime.method import Method, Task
 from agent.runtime.settings import Settings
-from sim_host.execution.in_process import Progress, run_in_process
-from sim_host.model.feeder import LARGE
-from sim_host.results.answers import Answers
+from sim_host.execution.events import Compiling, Publish
 
 # Seconds of interpreted work that repay each wait.
 WORTH_COMPILING = 4.0
 WORTH_LOADING = 0.6  # importing numba and reading its cache
 
+LARGE_TABLE = 20_000  # rows; before such a one is made, the memory that laying it out has freed is given back
 FILL_ROWS = 1024  # a block of a table that stays in the cache while its columns are filled
 
 
@@ -42,7 +44,7 @@ class NumbaBackend(Backend):
         self._registered = 0
 
     def table(self, kind: type[Row], size: int, columns: Mapping[str, Sequence[float]]) -> Sequence[Row]:
-        if size > LARGE:  # what laying it out has freed
+        if size > LARGE_TABLE:
             give_back_memory()
         table = np.zeros(size, _record_type(cast(Any, kind)))
         arrays = {name: np.asarray(column) for name, column in columns.items()}
@@ -89,60 +91,43 @@ class NumbaBackend(Backend):
 COMPILER = NumbaBackend()
 
 
-class _TooSlowError(Exception):
-    pass
-
-
-def choose_backend(
-    areas: Sequence[Area], method: Method, settings: Settings, compiled: bool | None, progress: Progress
-) -> Backend:
+def choose_backend(areas: Sequence[Area], settings: Settings, compiled: bool | None, publish: Publish) -> Backend:
     """Any compiling is done here, so that no neighbour waits for it and no result's time includes it."""
     name, marker = settings.algorithm, cache_folder() / f"{settings.algorithm}.compiled"
+    method = find_method(name)
     if compiled is None:
         work = method.seconds_per_bus * sum(len(area.buses) for area in areas)
         compiled = name in COMPILER.warm or work > (WORTH_LOADING if marker.exists() else WORTH_COMPILING)
-    if not compiled or not _has_kernels(areas, method, settings.objective):
+    if not compiled or not _has_kernels(areas, settings):
         return INTERPRETER
     if name not in COMPILER.warm:
-        progress(f"{name}: " + ("loading compiled code" if marker.exists() else "compiling, this once"))
-        memories: dict[str, dict[str, Any]] = {}
-        rehearsal = Settings(name, method.objectives[0], warm=settings.warm)
-        for _ in range(1 + settings.warm):  # the second starts warm
-            run_in_process(_REHEARSAL, method, rehearsal, COMPILER, lambda _: None, memories)
+        publish(Compiling(name, cached=marker.exists()))
+        _rehearse(method, Settings(name, method.objectives[0], warm=settings.warm))
         COMPILER.warm.add(name)
         with contextlib.suppress(OSError):
             marker.touch()
     return COMPILER
 
 
-def run_at_best_speed(
-    areas: Sequence[Area], method: Method, settings: Settings, compiled: bool | None, progress: Progress
-) -> Answers:
-    """A run in memory. One that proves far longer than expected starts again compiled, for the same answer."""
-    backend = choose_backend(areas, method, settings, compiled, progress)
-    if (
-        backend is INTERPRETER
-        and compiled is None
-        and _has_kernels(areas, method, settings.objective)
-        and not settings.pace_ms
-    ):
-        deadline = time.monotonic() + 1.5 * WORTH_COMPILING
-
-        def watch(text: str) -> None:
-            progress(text)
-            if time.monotonic() > deadline:
-                raise _TooSlowError
-
-        with contextlib.suppress(_TooSlowError):
-            return run_in_process(areas, method, settings, backend, watch)
-        backend = choose_backend(areas, method, settings, True, progress)
-    return run_in_process(areas, method, settings, backend, progress)
+def patience_for(areas: Sequence[Area], settings: Settings, compiled: bool | None, backend: Backend) -> float:
+    """The seconds after which a run that we chose to interpret would have done better to compile."""
+    guessed = backend is INTERPRETER and compiled is None and not settings.pace_ms
+    return 1.5 * WORTH_COMPILING if guessed and _has_kernels(areas, settings) else inf
 
 
-def _has_kernels(areas: Sequence[Area], method: Method, objective: str) -> bool:
+def _has_kernels(areas: Sequence[Area], settings: Settings) -> bool:
     """newton's general model has none."""
-    general = method.special_features and any(needs_general_model(area, objective) for area in areas)
+    method = find_method(settings.algorithm)
+    general = method.special_features and any(needs_general_model(area, settings.objective) for area in areas)
     return method.seconds_per_bus > 0 and not (general or any(area.three_phase for area in areas))
+
+
+def _rehearse(method: Method, settings: Settings) -> None:
+    """A run on two buses calls each kernel, which compiles it. A second one does so for those of a warm start."""
+    memories: list[dict[str, Any]] = [{} for _ in _REHEARSAL]
+    for _ in range(1 + settings.warm):
+        tasks = [Task(method, area, settings, COMPILER, own) for area, own in zip(_REHEARSAL, memories, strict=True)]
+        deque(InProcessTransport(tasks).run(), maxlen=0)
 
 
 @cache

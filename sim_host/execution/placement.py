@@ -1,7 +1,7 @@
 """Cuts a feeder into areas, and shares them out between the host and the Pis."""
 
 import hashlib
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -9,8 +9,7 @@ from agent.daemon.config import AgentConfig, Neighbour, line_peer
 from agent.daemon.udp import is_loopback
 from agent.devices.config import Control, Device
 from agent.grid.area import Area, Port, Role, split_into_areas
-from agent.grid.horizon import Horizon
-from agent.grid.topology import islands, neighbours, rewritten, root_buses, search
+from agent.grid.topology import islands, neighbours, root_buses, search
 from agent.protocol.packet import HOST
 from agent.protocol.peer import ANYWHERE, KEY_BYTES, Address, Impairment, Peer
 from agent.runtime.settings import Schedule
@@ -24,6 +23,7 @@ class Pi(NamedTuple):
     packages: tuple[str, ...] = ()  # what it installs besides the daemon: requirements, or files
     name: str = ""  # that the testbed file gives it
     first_bus: str = ""  # in the testbed file, if a run has dealt it others
+    control: Control | None = None  # in place of the testbed's
 
     @property
     def id(self) -> str:
@@ -39,8 +39,8 @@ class Testbed:
     __test__ = False  # not one of pytest's classes, whatever its name
 
     feeder: Feeder
-    host: Address | None
-    pis: tuple[Pi, ...]
+    host: Address | None = None
+    pis: tuple[Pi, ...] = ()
     secret: bytes | None = field(default=None, repr=False)  # every link's key is derived from it
     impairments: Mapping[frozenset[str], Impairment] = field(default_factory=dict)  # by the buses at a link's ends
     schedule: Schedule | None = None
@@ -50,7 +50,9 @@ class Testbed:
 
 
 @dataclass(frozen=True)
-class Plan:
+class Placement:
+    """Which areas run where."""
+
     testbed: Testbed
     areas: list[Area]  # all of them
     host_areas: list[Area]
@@ -58,19 +60,15 @@ class Plan:
     daemons: list[AgentConfig]  # in the order of testbed.pis
     partition: Mapping[str, Hashable] | None = None
 
-    def over(self, horizon: Horizon) -> "Plan":
-        """The same placement, for other periods."""
-
-        def own(grid: Any) -> Horizon:
-            return horizon.of(grid.buses, grid.generators)
-
-        areas = {area.name: rewritten(area, horizon=own(area)) for area in self.areas}
+    def changed(self, change: Callable[[Any], Any]) -> "Placement":
+        """The same placement, with a change to the feeder and to each part of it that leaves the lines as they are."""
+        areas = {area.name: change(area) for area in self.areas}
         return replace(
             self,
-            testbed=replace(self.testbed, feeder=rewritten(self.testbed.feeder, horizon=horizon)),
+            testbed=replace(self.testbed, feeder=change(self.testbed.feeder)),
             areas=list(areas.values()),
             host_areas=[areas[area.name] for area in self.host_areas],
-            daemons=[replace(daemon, horizon=own(daemon)) for daemon in self.daemons],
+            daemons=list(map(change, self.daemons)),
         )
 
     def control_peers(self) -> list[Peer]:
@@ -83,14 +81,14 @@ class Plan:
 
 def cut_feeder(feeder: Feeder, labels: Mapping[str, Hashable]) -> list[Area]:
     """An area for each connected set of buses with the same label. Buses without a label share one."""
-    if not labels and len(islands(feeder)) == 1:
+    if not labels and (sum(unit.source for unit in feeder.generators) == 1 or len(islands(feeder)) == 1):
         return [feeder.whole]
     return split_into_areas(
         feeder.buses, feeder.lines, feeder.generators, _ports(feeder, labels) if labels else (), feeder.horizon
     )
 
 
-def make_plan(testbed: Testbed, partition: Mapping[str, Hashable] | None = None) -> Plan:
+def place(testbed: Testbed, partition: Mapping[str, Hashable] | None = None) -> Placement:
     """`partition` cuts the host's buses further."""
     feeder = testbed.feeder
     owner = {bus: pi for pi in testbed.pis for bus in pi.buses}
@@ -112,24 +110,20 @@ def make_plan(testbed: Testbed, partition: Mapping[str, Hashable] | None = None)
     for pi in testbed.pis:
         own = held.get(pi.id, [])
         ports = [port for area in own for port in area.ports]
-        buses = tuple(bus for area in own for bus in area.buses)
-        generators = tuple(unit for area in own for unit in area.generators)
-        daemons.append(
-            AgentConfig(
-                name=pi.id,
-                listen=listening_address(pi.address),
-                host=testbed.host,
-                buses=buses,
-                lines=tuple(line for area in own for line in area.lines),
-                generators=generators,
-                neighbours=tuple(map(across, ports)),
-                keys=_keys(testbed.secret, [(pi.id, HOST)], {}) | line_keys(ports),
-                devices=testbed.devices.get(pi.id, ()),
-                control=testbed.control if pi.id in testbed.devices else Control(),
-                schedule=testbed.schedule if any(area.source for area in own) else None,
-                horizon=feeder.horizon and feeder.horizon.of(buses, generators),
-            )
+        config = AgentConfig(
+            name=pi.id,
+            listen=listening_address(pi.address),
+            host=testbed.host,
+            buses=tuple(bus for area in own for bus in area.buses),
+            lines=tuple(line for area in own for line in area.lines),
+            generators=tuple(unit for area in own for unit in area.generators),
+            neighbours=tuple(map(across, ports)),
+            keys=_keys(testbed.secret, [(pi.id, HOST)], {}) | line_keys(ports),
+            devices=testbed.devices.get(pi.id, ()),
+            control=(pi.control or testbed.control) if pi.id in testbed.devices else Control(),
+            schedule=testbed.schedule if any(area.source for area in own) else None,
         )
+        daemons.append(replace(config, horizon=feeder.horizon.of(config)) if feeder.horizon else config)
     host_areas = held.get(HOST, [])
     host_peers = [
         line_peer(across(port), area.lines, line_keys([port]))
@@ -137,7 +131,7 @@ def make_plan(testbed: Testbed, partition: Mapping[str, Hashable] | None = None)
         for port in area.ports
         if port.neighbour in owner
     ]
-    return Plan(testbed, areas, host_areas, host_peers, daemons, partition)
+    return Placement(testbed, areas, host_areas, host_peers, daemons, partition)
 
 
 def listening_address(address: Address) -> Address:

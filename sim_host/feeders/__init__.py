@@ -62,7 +62,7 @@ def load_profile(path: Path, feeder: Feeder, day: int | None = None, priced: boo
         from sim_host.feeders.opendss.shapes import read_shapes
 
         profile = read_shapes(path, feeder, day)
-        return profile if priced else profile._replace(moments=tuple(m._replace(price=None) for m in profile.moments))
+        return profile if priced else profile._replace(steps=tuple(s._replace(price=None) for s in profile.steps))
     if day is not None:
         raise InputError(f"{path}: a day can be chosen only from an OpenDSS circuit's yearly shapes. Leave it out.")
     return read_profile(path, feeder, priced)
@@ -77,8 +77,7 @@ def _load(
     if ampacities and path.suffix.lower() != ".dss":
         raise _no_ampacities(origin or str(path))
     feeder = validate(_read(path, overlays, ampacities))
-    if feeder.is_large:
-        give_back_memory()
+    give_back_memory()  # what the text and its tables took
     feeder = amended(feeder, origin=origin or feeder.origin, options={"ampacities": True} if ampacities else {})
     if balanced and feeder.three_phase:
         return validate(importlib.import_module("sim_host.feeders.balanced").balanced(feeder))

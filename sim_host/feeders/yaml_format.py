@@ -10,7 +10,8 @@ from agent.errors import InputError
 from agent.formats.document import REQUIRED, Document, Section, dump
 from agent.formats.grid_schema import grid_document, read_grid
 from agent.formats.row_schema import leg_entry, read_leg, read_numbers
-from agent.grid.elements import LOWEST_TAP, MOST_TAP, Bus, Line, with_load
+from agent.grid.conditions import with_load
+from agent.grid.elements import LOWEST_TAP, MOST_TAP, Bus, Line
 from sim_host.model.feeder import Feeder, NoCosts, OwnOutput
 from sim_host.model.stepped import MOST_STEPS, SECTION_KEYS, ByPosition, Capacitor, TapChanger, switched
 from sim_host.model.validate import concave_cost

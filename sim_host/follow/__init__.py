@@ -1,1 +1,1 @@
-"""`opf-host follow`: the agents in closed loop with a simulated plant, over a profile of load and sun."""
+"""`opf-host follow`: the agents in closed loop with a plant, which is either simulated or a testbed's own."""

@@ -5,12 +5,12 @@ from collections.abc import Sequence
 from matplotlib.figure import Figure
 
 from agent.grid.elements import voltage_places
-from sim_host.follow.setting import Setting
-from sim_host.follow.totals import OUTSIDE, sides, totals_in
+from sim_host.follow.day import OUTSIDE, DayHead, sides, totals_in
 from sim_host.report.page import Column, DataTable, Page, Text, columns, sentence
 from sim_host.report.style import AMBER, BLUE, GREEN, LIMIT, ORANGE, charted, colour, column, label, panels, whole_ticks
 from sim_host.report.timeline import MOST_UNITS, draw_band, draw_batteries, draw_held, label_times
-from sim_host.results.result import VALID, Result
+from sim_host.results.result import Result
+from sim_host.results.solution import VALID
 from sim_host.saving import Row
 
 HEADROOM = 1.05  # on an axis from zero, so that a steady value does not lie on its top edge
@@ -32,24 +32,24 @@ _STEP_COLUMNS = columns(
 )
 
 
-def follow_page(setting: Setting, result: Result) -> Page:
-    page, steps = Page(f"{setting.name}: {result.algorithm} in closed loop", setting.feeder.credit), result.steps
+def follow_page(head: DayHead, result: Result) -> Page:
+    page, steps = Page(f"{head.name}: {result.algorithm} in closed loop", head.feeder.credit), result.steps
     totals = [
         {"case": name, **{key: result.totals[side + key] for key, _, _ in totals_in(result)}}
-        for side, name in sides(setting.plant).items()
+        for side, name in sides(head.plant).items()
     ]
     shown = [Column("case", ""), *(Column(*total) for total in totals_in(result))]
     caption = f"As the plant ({result.plant}) saw it, straight after each step's set-points."
-    if setting.plant == OUTSIDE:
+    if head.plant == OUTSIDE:
         caption = "The voltages are those that the meters showed. The rest is what the agents solved for."
     page.add("Verdict", _verdict(result), DataTable("totals", shown, totals if steps else [], caption))
     if not steps:
         return page
-    page.add("Voltages", _voltages(setting, steps))
-    page.add("Losses", _losses(setting, steps))
-    page.add("Curtailment", _curtailment(setting, steps))
-    page.add("Batteries", _batteries(setting, steps))
-    page.add("Set-points", _set_points(setting, steps))
+    page.add("Voltages", _voltages(head, steps))
+    page.add("Losses", _losses(head, steps))
+    page.add("Curtailment", _curtailment(head, steps))
+    page.add("Batteries", _batteries(head, steps))
+    page.add("Set-points", _set_points(head, steps))
     page.add("Iterations", _iterations(steps))
     faults = [{"time": step["time"], "what": what} for step in steps for what in _faults(step) if what]
     page.add("Faults", DataTable("faults", columns("time", Column("what", "what happened")), faults))
@@ -83,14 +83,14 @@ def _over_time(figure: Figure, steps: Sequence[Row]) -> Figure:
 
 
 @charted("voltages", "The plant's highest and lowest voltage at each step, and its widest limits.")
-def _voltages(setting: Setting, steps: Sequence[Row]) -> Figure:
+def _voltages(head: DayHead, steps: Sequence[Row]) -> Figure:
     figure, (axes,) = panels(height=3.4)
-    for side, name in sides(setting.plant).items():
+    for side, name in sides(head.plant).items():
         low, high = column(steps, side + "vm_min"), column(steps, side + "vm_max")
         draw_band(axes, low, high, color=_LOOKS[side]["color"], alpha=0.08)
         draw_held(axes, low, label=name, **_LOOKS[side])
         draw_held(axes, high, **_LOOKS[side])
-    places = [place for place in voltage_places(setting.feeder.buses, setting.feeder.generators) if place.vm_max <= 2]
+    places = [place for place in voltage_places(head.feeder.buses, head.feeder.generators) if place.vm_max <= 2]
     if places:
         for limit in (min(place.vm_min for place in places), max(place.vm_max for place in places)):
             if limit > 0.3:
@@ -100,23 +100,23 @@ def _voltages(setting: Setting, steps: Sequence[Row]) -> Figure:
 
 
 @charted("losses", "The plant's losses. Vars that are drawn to hold a voltage down add to them.")
-def _losses(setting: Setting, steps: Sequence[Row]) -> Figure:
+def _losses(head: DayHead, steps: Sequence[Row]) -> Figure:
     figure, (axes,) = panels(height=2.6)
-    for side, name in sides(setting.plant).items():
+    for side, name in sides(head.plant).items():
         draw_held(axes, column(steps, side + "loss_kw"), label=name, **_LOOKS[side])
     axes.set(ylabel="loss (kW)", ylim=(0, HEADROOM * axes.get_ylim()[1]))
     return _over_time(figure, steps)
 
 
 @charted("curtailment", "All solar units together. With no control they give all that the sun allows.")
-def _curtailment(setting: Setting, steps: Sequence[Row]) -> Figure | None:
+def _curtailment(head: DayHead, steps: Sequence[Row]) -> Figure | None:
     available = column(steps, "available_kw")
     if not (available > 0).any():
         return None
     figure, (axes,) = panels(height=2.8)
     given = available - column(steps, "curtailed_kw")
     draw_held(axes, available, label="available", **_LOOKS["uncontrolled_"])
-    if setting.plant != OUTSIDE:
+    if head.plant != OUTSIDE:
         draw_held(axes, available - column(steps, "curves_curtailed_kw"), label="IEEE 1547", **_LOOKS["curves_"])
     draw_held(axes, given, color=BLUE, label="agents")
     draw_band(axes, given, available, color=AMBER, alpha=0.35, label="curtailed")
@@ -125,13 +125,13 @@ def _curtailment(setting: Setting, steps: Sequence[Row]) -> Figure | None:
 
 
 @charted("batteries", f"The price, and at most {MOST_UNITS} batteries. Positive power is discharge.")
-def _batteries(setting: Setting, steps: Sequence[Row]) -> Figure | None:
+def _batteries(head: DayHead, steps: Sequence[Row]) -> Figure | None:
     places = [place for place, row in enumerate(steps[0]["generators"]) if "kwh" in row]
     if not places:
         return None
     figure, every = panels(2 + ("price" in steps[0]), height=5.4)
     # A simulated step gives the energy at its end. A real one gives what the battery reported at its start.
-    simulated = () if setting.plant == OUTSIDE else setting.feeder.generators
+    simulated = () if head.plant == OUTSIDE else head.feeder.generators
     start = {unit.id: unit.battery.start_kwh for unit in simulated if unit.battery}
     draw_batteries(every[-2], every[-1], [[step["generators"][place] for step in steps] for place in places], start)
     if "price" in steps[0]:
@@ -141,11 +141,11 @@ def _batteries(setting: Setting, steps: Sequence[Row]) -> Figure | None:
 
 
 @charted("set-points", f"The output of each generator: at most {MOST_UNITS}, those on daemons first.")
-def _set_points(setting: Setting, steps: Sequence[Row]) -> Figure | None:
+def _set_points(head: DayHead, steps: Sequence[Row]) -> Figure | None:
     names = [row["id"] for row in steps[0]["generators"]]
     if not names:
         return None
-    on_edge = setting.on_daemons
+    on_edge = head.on_daemons
     figure, both = panels(2, height=4.6)
     for number, place in enumerate(sorted(range(len(names)), key=lambda n: names[n] not in on_edge)[:MOST_UNITS]):
         rows = [step["generators"][place] for step in steps]

@@ -1,112 +1,171 @@
-"""The loop on a testbed's own Pis, whose devices lead to a real grid or to an outside simulator."""
+"""A testbed as the plant: its own Pis, whose devices lead to a real grid or to an outside simulator."""
 
-import asyncio
 import contextlib
-import itertools
-import signal
-import time
 from collections.abc import Mapping
-from datetime import datetime
-from functools import partial
+from dataclasses import replace
+from math import isfinite
 from pathlib import Path
 
-from agent.daemon.udp import open_socket
-from agent.grid.elements import voltage_places
-from agent.grid.readings import Readings, as_read
-from sim_host.execution.bids import require_small_bids
-from sim_host.execution.in_process import Progress
-from sim_host.execution.numba_backend import choose_backend
-from sim_host.execution.placement import listening_address
-from sim_host.execution.suitability import method_for
-from sim_host.execution.udp.session import open_session, run_blocking
-from sim_host.feeders.profile import AS_FILED, Moment
-from sim_host.follow.plant import State, state_of
-from sim_host.follow.rack_scenario import RackScenario
-from sim_host.follow.record import Record, Step, run_figures
-from sim_host.follow.rolling import control_ahead
-from sim_host.follow.setting import Setting
-from sim_host.follow.totals import OUTSIDE
-from sim_host.results.result import VALID, Result
+from agent.devices.schema import device_problems
+from agent.errors import InputError
+from agent.formats.document import Section
+from agent.grid.conditions import AS_FILED, Readings
+from agent.grid.elements import Generator, voltage_places
+from sim_host.execution.placement import Pi, Testbed
+from sim_host.execution.suitability import partition_for
+from sim_host.execution.transport import Job
+from sim_host.execution.udp.daemons import Daemons
+from sim_host.execution.udp.lan import Lan
+from sim_host.feeders import Feeder, load_feeder_beside
+from sim_host.follow.day import OUTSIDE, DayHead, PlantState, Step, UnitState
+from sim_host.follow.scenario import USUAL, Scenario, ScenarioFile
+from sim_host.follow.units import available_kw, output
+from sim_host.results.solution import Solution
+from sim_host.testbed.file import load_testbed
+
+SIMULATED = ("plant", "events", "fallback", "failed_periods")  # the keys that a testbed has no use for
 
 
-def follow_rack(rack: RackScenario, steps: int | None, out: Path | None, progress: Progress) -> Result:
-    """A step in each of the testbed's periods, for `steps` steps or until SIGINT or SIGTERM."""
-    testbed, settings = rack.plan.testbed, rack.settings
-    require_small_bids(rack.plan, settings)
-    backend = choose_backend(rack.plan.host_areas, method_for(testbed.feeder, settings), settings, None, progress)
-    period_s = testbed.control.period_s
+class RackPlant:
+    """A step in each of the testbed's periods. All that is known of the plant is what its meters show."""
 
-    async def loop() -> None:
-        task = asyncio.current_task()
-        assert task is not None
-        with contextlib.suppress(RuntimeError):  # on Windows, and off the main thread
-            asyncio.get_running_loop().add_signal_handler(signal.SIGTERM, task.cancel)
-        progress(f"waiting for {len(testbed.pis)} Pis")
-        async with open_session(rack.plan, sock, backend, lambda _: None) as session:
-            due = time.monotonic()
-            for number in itertools.islice(itertools.count(1), steps):
-                await asyncio.sleep(due - time.monotonic())
-                due = max(due, time.monotonic()) + period_s  # a late step is not made up for
-                moment = _moment(rack, now := datetime.now().astimezone())
-                forecast = rack.forecast(moment)
-                control = partial(session.control, settings, forecast, stand_in=rack.stand_in)
-                result = await control_ahead(session, rack.ahead and rack.ahead.at_time(now, period_s), control)
-                record.add(step := _step(rack, moment, forecast, result))
-                shown = "" if step["vm_max"] is None else f", {step['vm_min']:.4f} to {step['vm_max']:.4f} p.u."
-                progress(f"step {number}: {result.status}{shown}")
+    def __init__(self, testbed: Testbed, scenario: Scenario, lan: Lan, steps: int | None) -> None:
+        self._scenario, self._clock, self._driven = scenario, lan.clock, _driven(testbed)
+        units = (
+            unit if unit.source or unit.id in self._driven else _left_alone(unit) for unit in scenario.feeder.generators
+        )
+        feeder = replace(scenario.feeder, generators=tuple(units))
+        self._testbed = replace(testbed, feeder=feeder, pis=tuple(pi for pi in testbed.pis if pi.buses))
+        measures = testbed.feedback if scenario.settings.feedback and testbed.feedback else {"feedback": False}
+        settings, period_s = replace(scenario.settings, **measures), testbed.control.period_s
+        self.head = DayHead(scenario.name, feeder.name, feeder, OUTSIDE, settings, period_s, steps, self._driven)
+        self.daemons = Daemons(lan, stands_in=scenario.stand_in)
+        self.partition = partition_for(feeder, settings) if any(bus.area for bus in feeder.buses) else {}
+        self._due = -float("inf")
 
-    setting = Setting(rack.name, testbed.feeder, OUTSIDE, settings, period_s, steps, rack.driven)
-    assert testbed.host is not None
-    with open_socket(listening_address(testbed.host)) as sock:
-        record = Record(setting, testbed.feeder.name, out)
-        try:
-            with contextlib.suppress(KeyboardInterrupt, asyncio.CancelledError):
-                run_blocking(loop())
-        finally:
-            result = record.finish()
-    return result
+    def connected(self) -> contextlib.nullcontext[Testbed]:
+        return contextlib.nullcontext(self._testbed)
+
+    async def advance(self, number: int) -> None:
+        await self._clock.sleep(max(self._due - self._clock.now(), 0.0))
+        self._due = max(self._due, self._clock.now()) + self.head.step_s  # a late step is not made up for
+        self._date, profile = self._clock.date(), self._scenario.profile
+        forecast = profile.steps[profile.in_force(self._date)] if profile else AS_FILED
+        self._now = forecast._replace(time=self._date.isoformat(timespec="seconds"))
+
+    def pose(self) -> Job:
+        """The profile serves for the buses that the host runs, or stands in for."""
+        scenario = self._scenario
+        horizon = scenario.ahead and scenario.ahead.at_time(self._date, self.head.step_s)
+        forecast = self._now.in_figures(scenario.feeder) if scenario.profile else AS_FILED
+        return Job(self.head.settings, horizon=horizon, readings=Readings(forecast))
+
+    def apply(self, solution: Solution) -> Mapping[str, float]:
+        """The host has no units or meters of its own."""
+        return {}
+
+    async def observe(self, solution: Solution) -> Step:
+        """The voltages are the meters' latest. All else is what the agents solved for, and unknown if they failed."""
+        feeder, readings = self._scenario.feeder, solution.answers.readings
+        ignored = {meter.subject for meter in solution.ignored_meters}
+        believed = readings.voltages.keys() - ignored if solution.offsets is not None else set()
+        places = voltage_places(feeder.buses, feeder.generators)
+        state = PlantState.of([(place, readings.voltages[place.id]) for place in places if place.id in believed])
+        if solution.valid:
+            flow = solution.points[0].check.flow
+            state = state._replace(loss_kw=flow.loss_kw, source_kw=flow.source_kw)
+
+        outputs = solution.outputs() if solution.valid else {}
+        units = [
+            self._unit_state(unit, outputs.get(unit.id), solution) for unit in feeder.generators if not unit.source
+        ]
+        stored = {
+            unit.id: unit.battery.kwh * readings.charge[unit.id] if unit.id in readings.charge else None
+            for unit in self._testbed.feeder.generators
+            if unit.battery and self._scenario.ahead
+        }
+        return Step(self._now, solution, state, units, stored)
+
+    def _unit_state(self, unit: Generator, power: complex | None, solution: Solution) -> UnitState:
+        if power is None:
+            return UnitState(unit.id, unit.bus, None, None, None, None, None)
+        lost = any(unit.bus in pi.buses for pi in self._testbed.pis if pi.id in solution.answers.stood_in_for)
+        sent = self._testbed.control.write and unit.id in self._driven and not lost
+        sun = self._now.updated(solution.answers.readings.conditions)._replace(held={})
+        set_kw, set_kvar = (power.real, power.imag) if sent else (None, None)
+        available = available_kw(unit, sun) if unit.solar else None
+        return UnitState(unit.id, unit.bus, available, set_kw, set_kvar, power.real, power.imag)
 
 
-def _moment(rack: RackScenario, now: datetime) -> Moment:
-    forecast = rack.profile.moments[rack.profile.in_force(now)] if rack.profile else AS_FILED
-    return forecast._replace(time=now.isoformat(timespec="seconds"))
+def load_rack(testbed: Path, scenario: Path | None) -> tuple[Testbed, Scenario]:
+    """The testbed file, and any scenario that changes its model and method."""
+    bed = load_testbed(testbed)
+    if bed.host is None:
+        raise InputError(f"{testbed}: `follow` needs this machine's address as 'host'. Add it, and deploy again.")
+    if not _driven(bed):
+        raise InputError(f"{testbed}: no device takes set-points, so there is no loop to close. Add one, and deploy.")
+    bed, loaded = (bed, Scenario(testbed.stem, bed.feeder)) if scenario is None else _with_scenario(bed, scenario)
+    for unit in loaded.feeder.generators:
+        if unit.solar and not isfinite(min(unit.p_max_kw, unit.kva)):
+            raise InputError(f"{loaded.feeder.name}: solar unit {unit.id!r} has no peak. Give it a p_max_kw.")
+    return bed, loaded
 
 
-def _step(rack: RackScenario, moment: Moment, forecast: Readings, result: Result) -> Step:
-    """The voltages are the meters' latest. All else is what the agents solved for, and null if they failed."""
-    feeder, valid = rack.plan.testbed.feeder, result.status in VALID
-    rows: Mapping[str, Step] = {row["id"]: row for row in result.generators} if valid else {}
-    sun = Readings({}, {**forecast.available, **{row["id"]: row["p_kw"] for row in result.readings["available"]}})
-    units = [unit for unit in as_read(feeder, sun).generators if not unit.source]
-    available = {unit.id: min(unit.p_max_kw, unit.kva) for unit in units if unit.id in rack.solar and valid}
-    lost = {bus for pi in rack.plan.testbed.pis if pi.id in result.get("stood_in_for", ()) for bus in pi.buses}
-    charge = {row["id"]: row["soc_percent"] / 100 for row in result.readings.get("charge", ())}
-    generators = []
-    for unit in units:
-        kw, kvar = (rows[unit.id]["p_kw"], rows[unit.id]["q_kvar"]) if valid else (None, None)
-        sent = rack.plan.testbed.control.write and unit.id in rack.driven and unit.bus not in lost
-        row = {"id": unit.id, "bus": unit.bus, "available_kw": available.get(unit.id), "p_kw": kw, "q_kvar": kvar}
-        if unit.battery and rack.ahead:
-            row["kwh"] = unit.battery.kwh * charge[unit.id] if unit.id in charge else None
-        generators.append(row | {"set_kw": kw if sent else None, "set_kvar": kvar if sent else None})
-    powers = {key: result[key] if valid else None for key in ("loss_kw", "source_kw")}
-    return {
-        **run_figures(moment, result),
-        **_measured(rack, result).figures() | powers,
-        "available_kw": sum(available.values(), 0.0) if valid else None,
-        "curtailed_kw": sum((kw - rows[name]["p_kw"] for name, kw in available.items()), 0.0) if valid else None,
-        "generators": generators,
-        "voltages": result.get("feedback", {}).get("voltages", []),
-        "events": [],
-    }
+def _with_scenario(bed: Testbed, path: Path) -> tuple[Testbed, Scenario]:
+    file = ScenarioFile(path, USUAL.timeout)
+    root, horizon = file.root, file.horizon
+    for key in filter(root.__contains__, SIMULATED):
+        raise InputError(f"{root.place(key)}: {key!r} is for a simulated plant. Remove it, or leave out --testbed.")
+    feeder_name, profile_name = root.text("feeder", ""), root.text("profile", "")
+    edges = [(row.text("bus"), row) for row in root.sections("edge")]
+    if horizon and ("forecast" in horizon or not profile_name):
+        horizon.problem("on a testbed, the forecast is the scenario's 'profile'. Give it there.", "forecast")
+    file.document.finish()
+
+    scenario = file.load(load_feeder_beside(feeder_name, path) if feeder_name else bed.feeder, profile_name, daily=True)
+    charged = {device.generator for own in bed.devices.values() for device in own if "soc_percent" in device.quantities}
+    for unit in scenario.feeder.generators:
+        if horizon and unit.battery and unit.id in _driven(bed) - charged:
+            mend = "Map 'soc_percent', or set `read_soc: true`, and deploy again"
+            horizon.problem(f"no device reads the charge of battery {unit.id!r}. {mend}.")
+    if feeder_name or edges:
+        bed = replace(bed, pis=_dealt(bed, scenario.feeder, edges, root), schedule=None)
+    file.document.finish()
+    return bed, scenario
 
 
-def _measured(rack: RackScenario, result: Result) -> State:
-    feeder, feedback = rack.plan.testbed.feeder, result.get("feedback", {})
-    shown = {row["id"]: row["vm_pu"] for row in feedback.get("voltages", ())}
-    believed = [
-        (place, shown[place.id])
-        for place in voltage_places(feeder.buses, feeder.generators)
-        if place.id in shown and not any(f" bus {place.id} " in fault for fault in feedback["faults"])
-    ]
-    return state_of(believed, 0.0, 0.0) if believed else State()
+def _driven(testbed: Testbed) -> frozenset[str]:
+    """The generators that have a device to take set-points."""
+    return frozenset(device.generator for own in testbed.devices.values() for device in own if device.takes_setpoints)
+
+
+def _left_alone(unit: Generator) -> Generator:
+    """No set-point can reach it, so the agents must not count on moving it. A reading of the sun still lowers it."""
+    power = output(unit, AS_FILED)
+    kw, kvar = power.real, power.imag
+    fixed = unit._replace(p_min_kw=kw, p_max_kw=kw, q_min_kvar=kvar, q_max_kvar=kvar)
+    return fixed._replace(solar=False, kvar_per_kw=None, battery=None)
+
+
+def _dealt(bed: Testbed, feeder: Feeder, edges: list[tuple[str, Section]], root: Section) -> tuple[Pi, ...]:
+    """A Pi with devices is wired to its buses and keeps them. Other edge buses go to the other Pis, in order."""
+    known = {bus.id for bus in feeder.buses}
+    pis = {pi.id: pi for pi in bed.pis if pi.id in bed.devices or not edges}
+    for pi in pis.values():
+        buses = [bus for bus in feeder.buses if bus.id in pi.buses]
+        units = [unit for unit in feeder.generators if unit.bus in pi.buses]
+        problems = [f"it has no bus {bus!r}. Use the testbed's names." for bus in pi.buses if bus not in known]
+        for problem in problems or device_problems(bed.devices.get(pi.id, ()), buses, units):
+            root.problem(f"{feeder.name} does not suit {pi.title}: {problem}", "feeder")
+    spare = [pi for pi in bed.pis if pi.id not in pis]
+    for bus, row in edges:
+        if bus not in known:
+            row.problem(f"{feeder.name} has no bus {bus!r}. Correct the name.", "bus")
+        elif any(bus in pi.buses for pi in pis.values()):
+            continue
+        elif not spare:
+            row.problem(f"no Pi without devices is left for bus {bus!r}. List fewer buses.", "bus")
+        else:
+            pi = spare.pop(0)
+            pis[pi.id] = pi._replace(buses=(bus,), first_bus=pi.id)
+    return tuple(pis.values())

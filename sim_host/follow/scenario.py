@@ -1,233 +1,104 @@
-"""A scenario file: the feeder, its plant, the profile, the edge buses and what goes wrong. See docs/follow.md."""
+"""What every scenario says, whatever its plant: the model, the method, the profile and how far to plan ahead."""
 
-import logging
 from dataclasses import dataclass, replace
-from math import dist, isfinite
+from datetime import datetime
+from math import ceil
 from pathlib import Path
 from typing import NamedTuple
 
+from agent.daemon.config_file import read_settings
 from agent.errors import InputError
-from agent.formats.document import Document, Section
-from agent.grid.elements import OBJECTIVES, Generator, tied_range, with_load
-from agent.grid.topology import rewritten
-from agent.runtime.settings import Settings
+from agent.formats.document import Document
+from agent.grid.conditions import Conditions
+from agent.grid.horizon import Horizon
+from agent.runtime.settings import SCENARIO, Settings
 from sim_host.execution.suitability import require_suitable
-from sim_host.execution.udp.local_daemons import MOST_DAEMONS
-from sim_host.feeders import Feeder, load_feeder_beside, load_profile
-from sim_host.feeders.profile import Moment, Profile, seconds_of
-from sim_host.follow.devices.traits import Traits
-from sim_host.follow.rolling import Lookahead, looking_ahead, read_hours
+from sim_host.feeders import Feeder, load_profile
+from sim_host.feeders.profile import HOUR, Profile, seconds_of
+from sim_host.model.conditions import with_horizon
 
 FORMAT = 1
-DEVICES = ("modbus", "sunspec704", "sunspec123")
-ACTIONS = ("kill", "restart", "hang", "drop", "stick", "skew")
+USUAL = Settings(curtail=True, feedback=True)
 
 
-class Edge(NamedTuple):
-    bus: str
-    device: str
-    generator: str | None
-    traits: tuple[str, ...] = ()
+class Lookahead(NamedTuple):
+    """A rolling horizon: each step plans ahead on a forecast, and only its first period is applied."""
 
+    forecast: Profile
+    periods: int
+    daily: bool = False  # it goes on into the next day; otherwise the horizon shrinks at the forecast's end
 
-class Event(NamedTuple):
-    step: int
-    bus: str
-    action: str
-    steps: int  # that a hang or a meter's fault lasts
+    def at_step(self, step: int, now: Conditions | None = None) -> Horizon:
+        """The prices of the first period are those of `now`, which are known by then."""
+        rows = self.forecast.steps
+        first, *later = (rows * (2 + self.periods // len(rows)) if self.daily else rows)[step : step + self.periods]
+        if now is not None:
+            first = first._replace(
+                price=first.price if now.price is None else now.price, prices=now.prices or first.prices
+            )
+        return Horizon(self.forecast.step_s / HOUR, (first, *later), rolling=True)
+
+    def at_time(self, now: datetime, period_s: float) -> Horizon:
+        """The first period is what is left of the forecast's row, but lasts as long as its set-points will."""
+        step = self.forecast.in_force(now)
+        left = min(step + 1 - self.forecast.position(now), 1.0)
+        return self.at_step(step)._replace(first_share=max(left, period_s / self.forecast.step_s))
 
 
 @dataclass(frozen=True)
 class Scenario:
     name: str
-    feeder: Feeder  # the agents' model
-    plant: Feeder  # the truth, with its loads as the file has them
-    load_error: float  # the plant's loads are 1 + this times its file's
-    profile: Profile
-    settings: Settings
-    edges: tuple[Edge, ...]
-    fallbacks: dict[str, tuple[float, float]]  # kW and kvar, for each of the model's generators but the sources
-    failed_periods: int
-    events: tuple[Event, ...]  # in order of time
-    stand_in: bool = True
+    feeder: Feeder  # the agents' model; with `ahead`, it has the first step's horizon
+    settings: Settings = USUAL
+    profile: Profile | None = None
     ahead: Lookahead | None = None
-
-    def plant_loads(self, moment: Moment) -> Feeder:
-        buses = (with_load(bus, moment.load_at(bus.id) * (1 + self.load_error)) for bus in self.plant.buses)
-        return rewritten(self.plant, buses=tuple(buses))
+    stand_in: bool = True
 
 
-def load_scenario(path: Path) -> Scenario:
-    document = Document.load(path, kind="scenario", formats=(FORMAT,))
-    root = document.root
-    name, feeder_name, profile_name = root.text("name", path.stem), root.text("feeder"), root.text("profile")
-    plant_name, load_error, noise, shares = "", 0.0, 0.0, (0.0, 0.0)
-    if section := root.section("plant"):
-        plant_name, load_error = section.text("feeder", ""), section.number("load_error", 0.0, -1, 1)
-        noise = section.number("meter_noise", 0.0, 0, 0.1)
-    if section := root.section("fallback"):
-        shares = section.number("kw_share", 0.0, 0, 1), section.number("kvar_share", 0.0, -1, 1)
-    settings = replace(read_settings(root), meter_noise=noise)
-    stand_in, day, horizon = root.flag("stand_in", True), root.integer("day", None, 1, 366), root.section("horizon")
-    hours, forecast_name = (read_hours(horizon, settings), horizon.text("forecast", "")) if horizon else (0.0, "")
-    failed_periods = root.integer("failed_periods", 3, 1, 100)
-    edge_rows, event_rows = root.sections("edge"), root.sections("events")
-    if len(edge_rows) > MOST_DAEMONS:
-        root.problem(f"there are {len(edge_rows)} edge buses, and the limit is {MOST_DAEMONS}. List fewer.", "edge")
-    document.finish(partial=True)
+class ScenarioFile:
+    """Reads the keys that all scenarios have. A kind of plant reads its own from `root`. See docs/follow.md."""
 
-    feeder = load_feeder_beside(feeder_name, path)
-    plant = _with_units(load_feeder_beside(plant_name, path), feeder, root) if plant_name else feeder
-    profile, ahead = load_profile(beside(path, profile_name), feeder, day, priced=bool(horizon)), None
-    if horizon:
-        forecast = (
-            _aligned(load_profile(beside(path, forecast_name), feeder), profile, horizon) if forecast_name else profile
-        )
-        feeder, ahead = looking_ahead(feeder, forecast, hours, horizon.place("hours"))
-    elif any(unit.battery and unit.p_min_kw == unit.p_max_kw for unit in feeder.generators):
-        logging.warning("%s: the batteries stay idle. To plan them, add `horizon: {hours: 24}`.", path)
-    require_suitable(feeder, settings, root.place("algorithm"))
-    fallbacks = {unit.id: _fallback(unit, *shares) for unit in feeder.generators if not unit.source}
-    for unit in (*feeder.generators, *(plant.generators if plant_name else ())):
-        if unit.solar and not isfinite(unit.p_max_kw):
-            root.problem(f"solar unit {unit.id!r} has no peak for the sun to scale. Give it a p_max_kw.", "feeder")
-    edges = _edges(edge_rows, feeder, plant, fallbacks)
-    events = _events(event_rows, profile, edges)
-    document.finish()
-    return Scenario(
-        name, feeder, plant, load_error, profile, settings, edges, fallbacks, failed_periods, events, stand_in, ahead
-    )
+    def __init__(self, path: Path, timeout_s: float) -> None:
+        self.path, self.document = path, Document.load(path, kind="scenario", formats=(FORMAT,))
+        self.root = root = self.document.root
+        self._name, self._stand_in = root.text("name", path.stem), root.flag("stand_in", True)
+        timeout = root.number("timeout_s", timeout_s, 0.2, 600)
+        self.settings = read_settings(root, SCENARIO, replace(USUAL, timeout=timeout))
+        self._day, self.horizon = root.integer("day", None, 1, 366), root.section("horizon")
+        self._hours = self.horizon.number("hours", minimum=1e-3, maximum=8760) if self.horizon else 0.0
+        if self.horizon and not self.settings.curtail:
+            self.horizon.problem("a plan may always curtail solar units. Remove `curtail: false`, or 'horizon'.")
+
+    def load(self, feeder: Feeder, profile_name: str, forecast_name: str = "", daily: bool = False) -> Scenario:
+        """Once the keys are known to be right. With `daily`, a forecast of one whole day goes on into the next."""
+        horizon, ahead = self.horizon, None
+        profile = load_profile(self._beside(profile_name), feeder, self._day, bool(horizon)) if profile_name else None
+        if horizon and profile:
+            forecast = profile
+            if forecast_name:
+                forecast = _aligned(
+                    load_profile(self._beside(forecast_name), feeder), profile, horizon.place("forecast")
+                )
+            periods = ceil(round(self._hours * HOUR / forecast.step_s, 9))
+            ahead = Lookahead(forecast, periods, daily and forecast.repeats)
+            feeder = with_horizon(feeder, ahead.at_step(0), horizon.place("hours"))  # shows that it is not too large
+        require_suitable(feeder, self.settings, self.root.place("algorithm"))
+        return Scenario(self._name, feeder, self.settings, profile, ahead, self._stand_in)
+
+    def _beside(self, name: str) -> Path:
+        return self.path.parent / name.replace("\\", "/")
 
 
-def beside(scenario: Path, name: str) -> Path:
-    return scenario.parent / name.replace("\\", "/")
-
-
-def _aligned(forecast: Profile, profile: Profile, horizon: Section) -> Profile:
+def _aligned(forecast: Profile, profile: Profile, place: str) -> Profile:
     """A forecast with no prices takes the profile's, and then ends with it."""
-    rows, true = forecast.moments, profile.moments
-    if (
-        forecast.step_s != profile.step_s
-        or len(rows) < len(true)
-        or seconds_of(rows[0].time) != seconds_of(true[0].time)
-    ):
+    rows, true = forecast.steps, profile.steps
+    same_start = seconds_of(rows[0].time) == seconds_of(true[0].time)
+    if forecast.step_s != profile.step_s or len(rows) < len(true) or not same_start:
         raise InputError(
-            f"{horizon.place('forecast')}: the forecast has {len(rows)} rows of {forecast.step_s:g} s from "
+            f"{place}: the forecast has {len(rows)} rows of {forecast.step_s:g} s from "
             f"{rows[0].time}, and the profile {len(true)} of {profile.step_s:g} s from {true[0].time}. "
             "Give it the profile's times, and any later ones."
         )
-    if rows[0].price is None and true[0].price is not None:
-        rows = tuple(row._replace(price=known.price) for row, known in zip(rows, true, strict=False))
-    return forecast._replace(moments=rows)
-
-
-def read_settings(root: Section, timeout_s: float = 3.0) -> Settings:
-    return Settings(
-        algorithm=root.text("algorithm", "newton"),
-        objective=root.choice("objective", OBJECTIVES, "cost"),
-        tolerance=root.number("tolerance", None, 1e-15, 1),
-        max_iterations=root.integer("max_iterations", None, 1, 1e9),
-        timeout=root.number("timeout_s", timeout_s, 0.2, 600),
-        damping=root.number("damping", None, 0, 1000),
-        step=root.number("step", None, 1e-9, 1000),
-        curtail=root.flag("curtail", True),
-        feedback=root.flag("feedback", True),
-    )
-
-
-def within_rating(unit: Generator, kw: float, kvar: float) -> tuple[float, float]:
-    """The nearest that the unit can do, real power first. A solar unit can always give less."""
-    unit = unit._replace(p_min_kw=0.0) if unit.solar else unit
-    if unit.kvar_per_kw is not None:
-        low, high = tied_range(unit, unit.kvar_per_kw)
-        kw = min(max(kw, low), high)
-        return kw, unit.kvar_per_kw * kw
-    kw = min(max(kw, unit.p_min_kw, -unit.kva), unit.p_max_kw, unit.kva)
-    room = (unit.kva**2 - kw**2) ** 0.5
-    return kw, min(max(min(max(kvar, unit.q_min_kvar), unit.q_max_kvar), -room), room)
-
-
-def _fallback(unit: Generator, kw_share: float, kvar_share: float) -> tuple[float, float]:
-    peak = min(unit.p_max_kw, unit.kva)
-    peak = peak if isfinite(peak) else 0.0
-    return within_rating(unit, kw_share * peak, kvar_share * peak)
-
-
-def _with_units(plant: Feeder, model: Feeder, root: Section) -> Feeder:
-    """The plant, with those of the model's generators that it lacks."""
-    if plant.three_phase != model.three_phase:
-        root.problem("one of the feeder and the plant has phases, and the other is balanced. Use two alike.", "plant")
-    buses, known = {bus.id for bus in plant.buses}, {unit.id: unit for unit in plant.generators}
-    added = []
-    for unit in (unit for unit in model.generators if not unit.source):
-        if unit.bus not in buses:
-            root.problem(f"the plant has no bus {unit.bus!r} for generator {unit.id!r}. Use the same names.", "plant")
-        elif unit.id not in known:
-            added.append(unit)
-        elif unit.battery and not known[unit.id].battery:
-            root.problem(f"{unit.id!r} is a battery in the feeder, but not in the plant. Make it one.", "plant")
-        elif (known[unit.id].bus, known[unit.id].source) != (unit.bus, False):
-            root.problem(f"{unit.id!r} is not a generator of bus {unit.bus!r} in the plant. Rename one.", "plant")
-    return replace(plant, generators=(*plant.generators, *added))
-
-
-def _edges(
-    rows: list[Section], feeder: Feeder, plant: Feeder, fallbacks: dict[str, tuple[float, float]]
-) -> tuple[Edge, ...]:
-    """An edge's own fallback replaces the one in `fallbacks`."""
-    known = {bus.id for bus in feeder.buses} & {bus.id for bus in plant.buses}
-    edges: dict[str, Edge] = {}
-    for row in rows:
-        bus, device = row.text("bus"), row.choice("device", DEVICES, "modbus")
-        units = [unit for unit in feeder.generators if unit.bus == bus and not unit.source]
-        kw, kvar = fallbacks[units[0].id] if units else (0.0, 0.0)
-        given = row.number("fallback_kw", kw), row.number("fallback_kvar", kvar)
-        if not set(traits := tuple(row.texts("traits"))) <= set(Traits._fields):
-            row.problem(f"'traits' has an unknown one. Choose from {', '.join(Traits._fields)}.", "traits")
-        if "bus" not in row:
-            continue
-        if bus not in known:
-            row.problem(f"{feeder.name} or its plant has no bus {bus!r}. Correct the name.", "bus")
-        elif bus in edges:
-            row.problem(f"bus {bus!r} is listed twice. Keep one.", "bus")
-        elif len(units) > 1:
-            row.problem(f"bus {bus!r} has {len(units)} generators, and a server holds one. Leave it to the host.")
-        elif device == "sunspec123" and units and units[0].battery:
-            row.problem(f"model 123 cannot charge the battery at bus {bus!r}. Use `device: sunspec704`.", "device")
-        elif device != "modbus" and not (units and (units[0].solar or units[0].battery)):
-            row.problem(f"bus {bus!r} has no solar unit to be a SunSpec inverter. Use `device: modbus`.", "device")
-        elif not units and given != (0.0, 0.0):
-            row.problem(f"bus {bus!r} has no generator to take a fallback. Remove it.")
-        elif units and given != (kw, kvar):
-            if dist(nearest := within_rating(units[0], *given), given) > 1e-9:
-                row.problem(
-                    f"the fallback is beyond what {units[0].id!r} can do. "
-                    f"The nearest is {nearest[0]:g} kW and {nearest[1]:g} kvar."
-                )
-            fallbacks[units[0].id] = given
-        edges[bus] = Edge(bus, device, units[0].id if units else None, traits)
-    return tuple(edges.values())
-
-
-def _events(rows: list[Section], profile: Profile, edges: tuple[Edge, ...]) -> tuple[Event, ...]:
-    found = []
-    for row in rows:
-        time, bus, action = row.text("time"), row.text("bus"), row.choice("action", ACTIONS)
-        steps = row.integer("steps", 1, 1, 1e6) if action in ("hang", "stick", "skew") else 0
-        if (step := profile.step_at(time)) is None:
-            example = profile.moments[1].time
-            row.problem(f"the profile has no step at {time[:60]!r}. Give one of its times, such as {example}.", "time")
-        elif all(edge.bus != bus for edge in edges):
-            row.problem(f"bus {bus!r} has no daemon. List it under 'edge'.", "bus")
-        else:
-            found.append((Event(step, bus, action, steps), row))
-    found.sort(key=lambda pair: pair[0].step)
-    dead: set[str] = set()
-    for event, row in found:
-        if event.action in ("kill", "restart"):
-            if (event.bus in dead) != (event.action == "restart"):
-                state = "dead" if event.bus in dead else "running"
-                row.problem(f"the daemon of bus {event.bus!r} is {state} by then. Alternate kill and restart.")
-            else:
-                dead ^= {event.bus}
-    return tuple(event for event, _ in found)
+    if profile.horizon().is_priced and not forecast.horizon().is_priced:
+        rows = tuple(row._replace(price=now.price, prices=now.prices) for row, now in zip(rows, true, strict=False))
+    return forecast._replace(steps=rows)

@@ -1,19 +1,15 @@
 """The one feeder model that every reader produces."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
-from functools import cached_property
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
-from agent.grid.area import Area, Derived
+from agent.grid.area import Area
 from agent.grid.elements import Bus, Generator, Line, curtailable
 from agent.grid.horizon import Horizon
 from agent.grid.phases import Leg
-from agent.grid.topology import rewritten
 from agent.runtime.settings import Settings
 from sim_host.model.stepped import Capacitor, TapChanger
-
-LARGE = 20_000  # buses
 
 
 class NoCosts(str):
@@ -57,24 +53,13 @@ class Feeder:
         return self.buses[0].phases is not None
 
     @property
-    def is_large(self) -> bool:
-        """So that memory counts for more than a few milliseconds."""
-        return len(self.buses) > LARGE
-
-    @cached_property
-    def derived(self) -> dict[str, Any]:
-        return Derived()
-
-    @property
     def whole(self) -> Area:
         """As one area, even if it has several islands."""
-        area = Area(self.buses, self.lines, self.generators, horizon=self.horizon)
-        object.__setattr__(area, "derived", self.derived)
-        return area
+        return Area(self.buses, self.lines, self.generators, horizon=self.horizon)
 
     def as_run(self, settings: Settings) -> "Feeder":
         """With the ranges that the generators have in such a run."""
-        return rewritten(self, generators=curtailable(self.generators)) if settings.curtails else self
+        return replace(self, generators=curtailable(self.generators)) if settings.curtails else self
 
     def __repr__(self) -> str:
         return f"<Feeder {self.name}: {len(self.buses)} buses, {len(self.generators)} generators>"

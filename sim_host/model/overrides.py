@@ -6,6 +6,7 @@ from numbers import Real
 from typing import Any
 
 from agent.errors import InputError
+from agent.grid.conditions import Conditions, under
 from agent.grid.elements import LOWEST_VM, MOST_VM
 from sim_host.model.feeder import Feeder
 from sim_host.model.validate import amended
@@ -52,14 +53,11 @@ def with_overrides(
         raise InputError(*problems)
 
     fed = {generator.bus for generator in feeder.generators if generator.source}
-    buses, lines, generators, options = feeder.buses, feeder.lines, feeder.generators, dict(feeder.options)
+    options = dict(feeder.options)
     if source_voltage is not None:
         fixed = options["source_voltage"] = float(source_voltage)
-        buses = tuple(bus._replace(vm_min=fixed, vm_max=fixed) if bus.id in fed else bus for bus in buses)
-        # Other units that hold the voltage of a source's bus must not contradict it.
-        generators = tuple(
-            unit._replace(vm_pu=fixed) if unit.bus in fed and unit.vm_pu is not None else unit for unit in generators
-        )
+        feeder = under(feeder, Conditions(source_vm={unit.id: fixed for unit in feeder.generators if unit.source}))
+    buses, lines, generators = feeder.buses, feeder.lines, feeder.generators
     if unlimited_source:
         options["unlimited_source"] = True
         free: dict[str, Any] = {"p_min_kw": -inf, "p_max_kw": inf, "q_min_kvar": -inf, "q_max_kvar": inf, "kva": inf}

@@ -12,7 +12,7 @@ from agent.formats.document import some
 from agent.grid.elements import Battery, Bus, CostPoints, Generator, Line, segments
 from agent.grid.fields import RowField, fields_of
 from agent.grid.rules import row_problems
-from agent.grid.topology import find_loop, islands, rewritten
+from agent.grid.topology import find_loop, islands
 from sim_host.model.feeder import Feeder
 
 MAX_BUSES = 500_000
@@ -50,8 +50,7 @@ def validate_built(feeder: Feeder) -> Feeder:
 
 def amended(feeder: Feeder, **changes: Any) -> Feeder:
     """A valid feeder with changes that keep it valid, marked so that it is not checked again."""
-    same_rows = all(changes[key] is getattr(feeder, key) for key in changes.keys() & {"buses", "lines", "generators"})
-    feeder = (rewritten if same_rows else replace)(feeder, **changes)
+    feeder = replace(feeder, **changes)
     object.__setattr__(feeder, "validated", True)
     return feeder
 

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from agent.errors import InputError
+from agent.grid.layouts import Layouts
 from sim_host.model.feeder import Feeder
 from sim_host.powerflow.flow import Flow
 from sim_host.powerflow.low_impedance import ShortCircuit
@@ -26,6 +27,7 @@ def power_flow(
     setpoints: Mapping[str, complex] | None = None,
     source_vm: Mapping[str, float] | None = None,
     start: ArrayLike | None = None,
+    layouts: Layouts | None = None,
 ) -> Flow:
     """Solve for the voltages, to about 1e-10 p.u.
 
@@ -33,6 +35,7 @@ def power_flow(
     vars that takes. With them (kW + j kvar by generator id; any left out keep their own), only the sources hold a
     voltage. `source_vm` sets that voltage by the source's bus id. Every source holds its own angle too. `start` gives
     voltages to try first, in p.u. for each bus or node: complex ones, or on a balanced feeder just magnitudes.
+    `layouts` serve many flows of one feeder.
     """
     generators = feeder.generators
     given, source_vm = setpoints or {}, source_vm or {}
@@ -49,7 +52,7 @@ def power_flow(
     with np.errstate(all="ignore"):  # a diverging iteration ends as a message, not as warnings
         try:
             _check_numbers(feeder, power, targets)
-            network = network_of(feeder, power)
+            network = network_of(feeder, power, layouts or Layouts())
             held_vm, holders = _held_voltages(feeder, network, targets)
             newton = Newton(network, ~np.isnan(held_vm))
         except _NoSolution as problem:

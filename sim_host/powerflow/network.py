@@ -11,6 +11,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import breadth_first_order, connected_components
 
 from agent.errors import InputError
+from agent.grid.layouts import Layouts
 from sim_host.model.feeder import Feeder
 
 Array: TypeAlias = NDArray[Any]
@@ -34,7 +35,7 @@ def graph(size: int, starts: Array, ends: Array, weights: Array | None = None) -
 
 
 class Network:
-    """What depends only on the lines and shunts, so it is kept with the feeder. `network_of` adds the rest."""
+    """What depends only on the lines and shunts, so it is kept from run to run. `network_of` adds the rest."""
 
     # Each island is scaled by about its own power, so that one tolerance suits watts and gigawatts.
     base_kva: Array  # for each bus
@@ -83,7 +84,7 @@ class Network:
         self.tapped = set(self.node[self.end[solid & ~np.isclose(abs(self.ratio), 1, rtol=0, atol=1e-12)]])
         forest = Forest(self, np.arange(len(lines)), self.sources)
         self.root, self.log_gain = forest.roots(), forest.log_gain(self.ratio)  # of each bus, along a spanning tree
-        self.equations: dict[tuple[float, ...], Any] = {}  # by `bases`
+        self.equations: dict[tuple[float, ...], Any] = {}  # by `bases`, for the last few
 
     def injection_at(self, vm: Array) -> Array:
         return np.asarray(self.injection - self.current_load * (vm - 1) - self.impedance_load * (vm**2 - 1))
@@ -96,12 +97,9 @@ class Network:
             )
 
 
-def network_of(feeder: Feeder, generation_kva: Array) -> Network:
+def network_of(feeder: Feeder, generation_kva: Array, layouts: Layouts) -> Network:
     """With the feeder's loads and this generation, in per unit."""
-    kept = {} if feeder.is_large else feeder.derived  # it would add a sixth to the memory
-    if "network" not in kept:
-        kept["network"] = Network(feeder)
-    network: Network = copy(kept["network"])
+    network = copy(layouts.of_lines(Network, feeder))
     buses, load = feeder.buses, _pairs(feeder.buses, "p_kw", "q_kvar")
     supply = total(network.generator_bus, np.where(network.is_source, 0, generation_kva), network.size)
     power = np.bincount(network.island, abs(load) + abs(supply) + abs(network.shunt_kva))

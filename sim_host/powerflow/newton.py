@@ -16,6 +16,7 @@ from sim_host.powerflow.network import Array, Network
 
 TOLERANCE = 1e-11  # on the last step, in p.u. and radians; a mismatch would say little across a large impedance
 MOST_ITERATIONS = 40
+MOST_EQUATIONS = 4  # that are kept, each for one set of power bases
 _LONGEST_STEP = 0.5  # as a fraction of a magnitude, or in radians
 _REUSE = 0.1  # a factorised Jacobian is kept while each step is below this fraction of the one before
 _SHRINK = 0.4  # the cheaper iteration goes on while each step is below this fraction of the one before
@@ -56,6 +57,8 @@ class Newton:
         self.network = network
         self.iterations = 0
         if network.bases not in network.equations:
+            if len(network.equations) == MOST_EQUATIONS:
+                del network.equations[next(iter(network.equations))]  # the oldest
             network.equations[network.bases] = _Equations(network)
         self._linear: _Equations = network.equations[network.bases]
         self._only_sources_hold = held.sum() == len(network.sources)

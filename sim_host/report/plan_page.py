@@ -9,8 +9,7 @@ from sim_host.report.page import Column, DataTable, Page, Text, columns, sentenc
 from sim_host.report.run_page import COLUMNS
 from sim_host.report.style import BLUE, ORANGE, charted, column, panels
 from sim_host.report.timeline import MOST_UNITS, draw_band, draw_batteries, draw_held, label_times
-from sim_host.results.plan import UNITS
-from sim_host.results.result import Result
+from sim_host.results.result import PLAN_UNITS, Result
 from sim_host.saving import Row
 
 _STEPS = columns("time", "price", "source_kw", "loss_kw", "vm_min", "vm_max")
@@ -51,7 +50,7 @@ def _verdict(result: Result) -> Text:
     title = sentence(result.status.replace("_", " "))
     if result.status != "converged":
         return Text(sentence(result.message), title, "bad")
-    value = f"The objective, {result.objective}, comes to {result.value:,.2f} {UNITS[result.objective]}."
+    value = f"The objective, {result.objective}, comes to {result.value:,.2f} {PLAN_UNITS[result.objective]}."
     checked = f"All {len(result.steps)} periods passed the AC check, after {result.iterations} iterations."
     return Text(f"{value} {_gain(result)}\n{checked}", title, "good")
 

@@ -10,7 +10,8 @@ from sim_host.report.figures import Runs, line_kva
 from sim_host.report.page import Column, DataTable, Page, Part, Text, columns, sentence
 from sim_host.report.profile import live_voltages, voltage_profile
 from sim_host.report.traffic import RunTraffic
-from sim_host.results.result import VALID, Result, before
+from sim_host.results.result import Result, before
+from sim_host.results.solution import VALID
 
 OBJECTIVE_TITLES = {
     "cost": "cost (per hour)",

@@ -3,15 +3,17 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from math import degrees, hypot, inf, sqrt
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from agent.grid import limits
 from agent.grid.elements import Bus, Generator, VoltagePlace, hourly_cost, voltage_places
-from agent.grid.limits import ANGLE_TOLERANCE, LIMIT_TOLERANCE, VOLTAGE_TOLERANCE, UnitLimit
+from agent.grid.layouts import Layouts
+from agent.grid.limits import LIMIT_TOLERANCE, VOLTAGE_TOLERANCE, UnitLimit
 from agent.grid.phases import PHASES
 from agent.grid.topology import islands
+from agent.runtime.method import Finding
 from sim_host.model.feeder import Feeder
 from sim_host.powerflow import power_flow
 from sim_host.powerflow.flow import Flow
@@ -27,19 +29,16 @@ class Reached(NamedTuple):
     limit: str  # its key in a feeder file
     at: float
     unit: str
+    price: float | None = None  # what easing it by one unit would gain, if the method gave multipliers
 
 
 @dataclass(frozen=True)
 class Check:
     flow: Flow
-    problems: list[str]
+    problems: list[Finding]
     voltage_error_pu: float  # largest gap between the agents and the power flow
     value: float  # of the objective, in the power flow
     reached: Sequence[Reached] = ()  # but for ranges of no width, which leave nothing to choose
-
-    def summary(self) -> dict[str, Any]:
-        found = {"voltage_error_pu": self.voltage_error_pu, "value": self.value} if self.flow.converged else {}
-        return {"passed": not self.problems, "problems": self.problems, **found}
 
 
 def check_answer(
@@ -48,6 +47,7 @@ def check_answer(
     vm_pu: Sequence[float],
     power: Sequence[complex],
     va_deg: Sequence[float] | None = None,
+    layouts: Layouts | None = None,
 ) -> Check:
     """`vm_pu`, `power` (kW + j kvar) and `va_deg` are the agents' own, in the feeder's order."""
     claimed = np.array(vm_pu)
@@ -60,12 +60,14 @@ def check_answer(
         setpoints={unit.id: value for unit, value in zip(feeder.generators, power, strict=True)},
         source_vm={place.id: vm for place, vm in zip(places, vm_pu, strict=True) if place.id in fed},
         start=None if va_deg is None else claimed * np.exp(1j * np.radians(va_deg)),
+        layouts=layouts,
     )
     if not flow.converged:
-        return Check(flow, [f"the set-points have no AC power flow: {flow.message}"], np.nan, np.nan)
+        failure = Finding("flow", feeder.name, f"the set-points have no AC power flow: {flow.message}")
+        return Check(flow, [failure], np.nan, np.nan)
     gaps = np.abs(flow.vm_pu - claimed)
     throughput = _throughputs(feeder, flow)
-    problems: list[str] = []
+    problems: list[Finding] = []
     reached: list[Reached] = []
     for broken, met in (
         _voltages(places, flow),
@@ -76,12 +78,13 @@ def check_answer(
         problems += broken
         reached += met
     if not gaps[worst := int(np.argmax(gaps))] <= VOLTAGE_TOLERANCE:
-        problems.append(
-            f"bus {places[worst].id} is at {flow.vm_pu[worst]:.5f} p.u., not the agents' {claimed[worst]:.5f}"
-        )
+        place = places[worst].id
+        gap = f"bus {place} is at {flow.vm_pu[worst]:.5f} p.u., not the agents' {claimed[worst]:.5f}"
+        problems.append(Finding("disagreement", place, gap))
     for unit, said, actual in zip(feeder.generators, power, flow.generation.tolist(), strict=True):
         if unit.source:
-            problems += limits.imbalances(unit, said, actual, throughput[unit.id])
+            imbalances = limits.imbalances(unit, said, actual, throughput[unit.id])
+            problems += (Finding("disagreement", unit.id, imbalance) for imbalance in imbalances)
     return Check(flow, problems, float(gaps[worst]), objective_value(feeder, objective, flow), reached)
 
 
@@ -120,58 +123,58 @@ def _throughputs(feeder: Feeder, flow: Flow) -> dict[str, float]:
     return {unit.id: kva[island.get(unit.bus, 0)] for unit in sources}
 
 
-# Each of these gives the worst broken limit of its kind, in words, and all the limits that are reached.
+_Verdict = tuple[list[Finding], list[Reached]]  # the worst broken limit of a kind, and all those that are reached
 
 
-def _voltages(places: Sequence[Bus | VoltagePlace], flow: Flow) -> tuple[list[str], list[Reached]]:
+def _voltages(places: Sequence[Bus | VoltagePlace], flow: Flow) -> _Verdict:
     low, high = np.array([bus.vm_min for bus in places]), np.array([bus.vm_max for bus in places])
     broken, reached = [], []
     for key, limit, excess in (("vm_min", low, low - flow.vm_pu), ("vm_max", high, flow.vm_pu - high)):
         if excess[worst := int(np.argmax(excess))] > VOLTAGE_TOLERANCE:
-            broken.append(limits.voltage_breach(places[worst].id, flow.vm_pu[worst], low[worst], high[worst]))
+            breach = limits.voltage_breach(places[worst].id, flow.vm_pu[worst], low[worst], high[worst])
+            broken.append(Finding("voltage", places[worst].id, breach))
         for k in np.flatnonzero((excess > -AT_VOLTAGE_LIMIT) & (low < high)).tolist():
             reached.append(Reached("voltage", places[k].id, key, float(limit[k]), "p.u."))
     return broken, reached
 
 
-def _lines(feeder: Feeder, flow: Flow) -> tuple[list[str], list[Reached]]:
+def _lines(feeder: Feeder, flow: Flow) -> _Verdict:
     lines, broken = feeder.lines, []
     loading = flow.line_kva / np.array([line.max_kva for line in lines])
     if lines and loading[worst := int(np.argmax(loading))] > 1 + LIMIT_TOLERANCE:
-        broken.append(limits.line_breach(lines[worst], loading[worst]))
+        broken.append(Finding("line", lines[worst].id, limits.line_breach(lines[worst], loading[worst])))
     full = (lines[k] for k in np.flatnonzero(loading > 1 - LIMIT_TOLERANCE))
     return broken, [Reached("line", line.id, "max_kva", line.max_kva, "kVA") for line in full]
 
 
-def _angles(feeder: Feeder, flow: Flow) -> tuple[list[str], list[Reached]]:
+def _angles(feeder: Feeder, flow: Flow) -> _Verdict:
     lines = [line for line in feeder.lines if line.angle_min_deg > -inf or line.angle_max_deg < inf]
     if not lines:
         return [], []
     angle = dict(zip((bus.id for bus in feeder.buses), flow.va_deg.tolist(), strict=False))
-    slack = worst = degrees(ANGLE_TOLERANCE)
-    broken, reached = [], []
+    worst, broken, reached = 0.0, [], []
     for line in lines:
         across = line.shift_deg + (angle[line.from_bus] - angle[line.to_bus] - line.shift_deg + 180) % 360 - 180
         low, high = line.angle_min_deg, line.angle_max_deg
         for key, limit, excess in (("angle_min_deg", low, low - across), ("angle_max_deg", high, across - high)):
-            if excess > worst:
-                worst, broken = excess, [limits.angle_breach(line, across)]
-            if excess > -slack and low < high:
+            if excess > max(worst, limits.angle_slack(limit)):
+                worst, broken = excess, [Finding("angle", line.id, limits.angle_breach(line, across))]
+            if excess > -degrees(limits.ANGLE_TOLERANCE) and low < high:
                 reached.append(Reached("line", line.id, key, limit, "degree"))
     return broken, reached
 
 
-def _generators(feeder: Feeder, flow: Flow, throughput: Mapping[str, float]) -> tuple[list[str], list[Reached]]:
-    worst: dict[str, tuple[float, str]] = {}
+def _generators(feeder: Feeder, flow: Flow, throughput: Mapping[str, float]) -> _Verdict:
+    worst: dict[str, Finding] = {}  # its severity is the excess over what is tolerated
     reached = []
     for unit, power in zip(feeder.generators, flow.generation.tolist(), strict=True):
         kind = "source" if unit.source else "generator"
         for limit in limits.unit_limits(unit, power, throughput.get(unit.id, 0.0)):
-            if (times := limit.excess / limit.slack) > 1 and times > worst.get(kind, (1.0, ""))[0]:
-                worst[kind] = times, limits.unit_breach(unit, power, limit)
+            if (times := limit.excess / limit.slack) > (worst[kind].severity if kind in worst else 1):
+                worst[kind] = Finding(kind, unit.id, limits.unit_breach(unit, power, limit), times)
             if times > -1 and limit.key != "kvar_per_kw" and _has_room(unit, limit):
                 reached.append(Reached(kind, unit.id, limit.key, limit.at, limit.unit))
-    return [message for _, message in worst.values()], reached
+    return list(worst.values()), reached
 
 
 def _has_room(unit: Generator, limit: UnitLimit) -> bool:

@@ -1,47 +1,43 @@
 """The limits that bind, with what each costs the objective."""
 
 from collections.abc import Sequence
-from typing import Any
 
 from agent.grid.area import Area
 from agent.grid.elements import place_ids
 from agent.runtime.method import Outcome
-from sim_host.results.ac_check import Check
+from sim_host.results.ac_check import Check, Reached
 
 
-def binding_limits(check: Check, objective: str, areas: Sequence[Area], outcomes: Sequence[Outcome]) -> list[Any]:
+def binding_limits(check: Check, objective: str, areas: Sequence[Area], outcomes: Sequence[Outcome]) -> list[Reached]:
     """The AC check says which limits are reached, and the agents' multipliers give their prices."""
-    wanted: dict[tuple[bool, str], tuple[dict[str, Any], ...]] = {}  # rows, by whether they are a unit's, and their id
-    rows: list[dict[str, Any]] = [
-        {"kind": kind, "id": name, "limit": limit, "at": at, "unit": unit, "price": None}
-        for kind, name, limit, at, unit in check.reached
-    ]
-    for row in rows:
-        key = row["kind"] in ("generator", "source"), row["id"]
-        wanted[key] = (*wanted.get(key, ()), row)
-    scale = 0.5 / max(check.value, 1e-12) if objective == "voltage" else 1.0  # the agents minimise its square
+    keys: dict[tuple[str, str], set[str]] = {}  # of the limits that are reached, by their kind and id
+    for limit in check.reached:
+        keys.setdefault((limit.kind, limit.id), set()).add(limit.limit)
 
-    def give(own: Sequence[dict[str, Any]], prices: dict[str, float]) -> None:
-        for row in own:
-            if row["limit"] in prices:
-                row["price"] = max(0.0, scale * prices[row["limit"]])
-
+    gains: dict[tuple[str, str], dict[str, float]] = {}  # likewise, and then by key
     for area, outcome in zip(areas, outcomes, strict=True):
-        if (marginals := outcome.marginals) is None or not rows:
+        if (marginals := outcome.marginals) is None or not keys:
             continue
         for name, rise in zip(place_ids(area.buses), marginals.vm, strict=True):
-            if own := wanted.get((False, name)):
-                give(own, {"vm_min": -rise, "vm_max": rise})
+            if ("voltage", name) in keys:
+                gains["voltage", name] = {"vm_min": -rise, "vm_max": rise}
         for name, gain in marginals.lines.items():
-            give(wanted.get((False, name), ()), {"max_kva": gain})
+            gains.setdefault(("line", name), {}).update(max_kva=gain)
         for name, rise in marginals.angles.items():
-            give(wanted.get((False, name), ()), {"angle_min_deg": -rise, "angle_max_deg": rise})
-        powers, gains = map(complex, outcome.p_kw, outcome.q_kvar), map(complex, marginals.p, marginals.q)
-        for unit, power, both in zip(area.generators, powers, gains, strict=True):
-            if own := wanted.get((True, unit.id)):
+            gains.setdefault(("line", name), {}).update(angle_min_deg=-rise, angle_max_deg=rise)
+        powers, rises = map(complex, outcome.p_kw, outcome.q_kvar), map(complex, marginals.p, marginals.q)
+        for unit, power, both in zip(area.generators, powers, rises, strict=True):
+            if (subject := ("source" if unit.source else "generator", unit.id)) in keys:
                 fixed = unit.p_min_kw == unit.p_max_kw, unit.q_min_kvar == unit.q_max_kvar
-                give(own, _unit_prices({row["limit"] for row in own}, fixed, power, both))
-    return rows
+                gains[subject] = _unit_prices(keys[subject], fixed, power, both)
+
+    scale = 0.5 / max(check.value, 1e-12) if objective == "voltage" else 1.0  # the agents minimise its square
+
+    def priced(limit: Reached) -> Reached:
+        gain = gains.get((limit.kind, limit.id), {}).get(limit.limit)
+        return limit if gain is None else limit._replace(price=max(0.0, scale * gain))
+
+    return list(map(priced, check.reached))
 
 
 def _unit_prices(keys: set[str], fixed: tuple[bool, bool], power: complex, gain: complex) -> dict[str, float]:

@@ -3,31 +3,32 @@
 import hashlib
 import json
 import sys
-from collections.abc import Iterable, Iterator, Sequence
-from itertools import chain, islice
+from collections.abc import Iterator, Sequence
+from dataclasses import asdict, fields
 from math import inf, isfinite
 from typing import Any
 
 import msgpack
 
 from agent import __version__
+from agent.grid.conditions import Conditions, Readings, under
 from agent.grid.elements import place_ids, voltage_places
-from agent.grid.readings import NO_READINGS, Readings, as_read, with_offsets
-from agent.memory import give_back_memory, making_rows
-from agent.runtime.method import Finding, explain, is_whole
-from agent.runtime.settings import Settings
+from agent.grid.horizon import Horizon
+from agent.grid.phases import PHASES
+from agent.grid.problem import stored_energy
+from agent.memory import making_rows
+from agent.protocol.exchange import Traffic
 from sim_host.model.feeder import Feeder
-from sim_host.powerflow import power_flow
-from sim_host.powerflow.flow import Flow
+from sim_host.powerflow import Flow, power_flow
 from sim_host.results import advice
-from sim_host.results.ac_check import check_answer, meets_limits_as_given, objective_value
-from sim_host.results.answers import Answers
-from sim_host.results.binding import binding_limits
+from sim_host.results.ac_check import Check, objective_value
+from sim_host.results.solution import DaemonUsage, Point, Solution
 
 FORMAT = 1
-VALID = ("converged", "degraded")  # the statuses of an answer that may be used
+PLAN_UNITS = {"cost": "in all", "loss": "kWh", "voltage": "p.u. hours", "der": "kWh"}  # of a plan's value
 _PIECE = 1000  # rows that are encoded at a time
-_GRAVITY = ("converged", "inexact", "not_converged", "infeasible", "unreachable")
+
+Entry = dict[str, Any]  # of a list in the document
 
 
 class Result(dict[str, Any]):
@@ -68,98 +69,59 @@ def print_json(result: Result) -> None:
 
 @making_rows()
 def flow_result(feeder: Feeder, flow: Flow, seconds: float) -> Result:
-    result = _blank(feeder, "converged" if flow.converged else "not_converged", flow.message, flow.iterations, seconds)
+    result = _head(feeder, "converged" if flow.converged else "not_converged", flow.message, flow.iterations, seconds)
+    result |= _no_tables()
     if flow.converged:
-        _fill(result, feeder, flow, flow.vm_pu.tolist(), [None] * len(flow.vm_pu), flow.generation.tolist())
+        result |= _tables(feeder, flow, flow.vm_pu.tolist(), [None] * len(flow.vm_pu))
         result["notes"] = advice.wrong_base(feeder, flow)
     return result
 
 
 @making_rows()
-def solve_result(feeder: Feeder, settings: Settings, answers: Answers, readings: Readings = NO_READINGS) -> Result:
-    given, outcomes = feeder, answers.outcomes
-    feeder = as_read(given, readings).as_run(settings)
-    names = [place_ids(area.buses) for area in answers.areas]
-    corrections = [(own, outcome.feedback) for own, outcome in zip(names, outcomes, strict=True) if outcome.feedback]
-    offsets = {name: offset for own, taken in corrections for name, offset in zip(own, taken.offsets, strict=True)}
-    feeder = with_offsets(feeder, offsets)
-    worst = max(outcomes, key=lambda outcome: _GRAVITY.index(outcome.status))
-    message = explain(outcome for outcome in outcomes if outcome.status == worst.status)
-    result = _blank(given, worst.status, message, max(o.iterations for o in outcomes), answers.seconds)
-    result.update(algorithm=settings.algorithm, objective=settings.objective, value=None, check=None, binding=[])
+def as_result(solution: Solution) -> Result:
+    """That of a plan if the feeder has a whole horizon, and otherwise that of a single solve."""
+    settings, answers, horizon = solution.settings, solution.answers, solution.feeder.horizon
+    result = _head(solution.feeder, solution.status, solution.message, solution.iterations, answers.seconds)
+    result.update(algorithm=settings.algorithm, objective=settings.objective, value=solution.value)
     result["settings"] = {key: value for key, value in vars(settings).items() if key != "job"}
     result["settings"]["areas"] = len(answers.areas)
-    result["readings"] = {
-        "loads": [{"bus": bus, "p_kw": kw, "q_kvar": kvar} for bus, (kw, kvar) in readings.loads.items()],
-        "available": [{"id": name, "p_kw": kw} for name, kw in readings.available.items()],
-    }
-    if readings.charge:
-        result.readings["charge"] = [{"id": name, "soc_percent": 100 * s} for name, s in readings.charge.items()]
-    if corrections:
-        result["feedback"] = {
-            "voltages": [{"id": name, "vm_pu": vm, "offset": offsets[name]} for name, vm in readings.voltages.items()],
-            "faults": [fault for _, taken in corrections for fault in taken.faults],
-        }
-    result["notes"] += feeder.opf_notes
-    result["agents"] = answers.agents
+    result["notes"] = solution.notes
+    result["agents"] = [_agent(daemon) for daemon in answers.daemons]
     result["history"] = [
         {"iteration": iteration, "source_kw": _finite(source_kw), "residual": _finite(residual)}
-        for iteration, source_kw, residual in max((outcome.history for outcome in outcomes), key=len)
+        for iteration, source_kw, residual in max((outcome.history for outcome in answers.outcomes), key=len)
     ]
-    if worst.status == "infeasible" and not feeder.horizon and meets_limits_as_given(feeder):
-        message = f"{settings.algorithm} found no answer, although the file's own set-points meet every limit"
-        result.update(status="not_converged", message=message)
-    if not all(map(is_whole, outcomes, answers.areas)):
-        if worst.status == "converged":
-            result.update(status="not_converged", message="the method gave no finite value for some bus or generator")
-        return result
+    if horizon and not horizon.rolling:
+        result.update(hours=horizon.hours, steps=_steps(solution, horizon))
+    else:
+        result |= _single_point(solution)
 
-    order, units = place_ids(feeder.buses), [[unit.id for unit in area.generators] for area in answers.areas]
-    vm_pu, va_deg, prices = (
-        _in_order(names, (map(float, getattr(outcome, key)) for outcome in outcomes), order)
-        for key in ("vm_pu", "va_deg", "price")
-    )
-    powers = (map(complex, outcome.p_kw, outcome.q_kvar) for outcome in outcomes)
-    power = _in_order(units, powers, [unit.id for unit in feeder.generators])
-    check = check_answer(feeder, settings.objective, vm_pu, power, None if None in va_deg else va_deg)
-    result["check"] = check.summary()
-    if worst.status == "converged" and not check.problems:
-        result["binding"] = binding_limits(check, settings.objective, answers.areas, outcomes)
-    if feeder.is_large:
-        give_back_memory()
-    if check.flow.converged:
-        prices = [None] * len(prices) if worst.status == "infeasible" else prices
-        _fill(result, feeder, check.flow, vm_pu, prices, check.flow.generation.tolist())
-    if worst.status == "converged" and check.problems:
-        mend = "; the paper's test stops too early" if settings.stop == "paper" else ""
-        message = f"the agents stopped, but in the AC check {'; '.join(check.problems[:3])}{mend}"
-        result.update(status="not_converged", message=message)
-    elif worst.status == "converged":
-        result["value"] = check.value
-        result["notes"] += advice.on_answer(feeder, settings, check)
-    elif result.status == "infeasible" and check.flow.converged:
-        kinds = {Finding(*finding).kind for outcome in outcomes for finding in outcome.findings}
-        if more := advice.on_infeasible(feeder, settings, check.flow, kinds):
-            result["message"] = "\n".join([f"{result.message}.", *more])
+    # Only some runs on daemons have these.
+    if solution.offsets is not None:
+        result["feedback"] = {
+            "voltages": metered_voltages(solution),
+            "faults": [meter.message for meter in solution.ignored_meters],
+            "runs": solution.runs,
+            "iterations": solution.all_iterations,
+        }
+    if solution.device_problems is not None:
+        result["device_problems"] = [problem.message for problem in solution.device_problems]
+    if answers.stood_in_for:
+        result["stood_in_for"] = list(answers.stood_in_for)
     return result
 
 
-def _in_order(names: Sequence[Sequence[str]], values: Iterable[Iterable[Any]], order: Sequence[str]) -> list[Any]:
-    """Each area's values, in the feeder's `order`. None stands for those that an area did not give."""
-    if len(names) == 1 and names[0] == order:
-        given = list(islice(chain(*values), len(order)))
-        return given + [None] * (len(order) - len(given))
-    found = {
-        name: value for own, theirs in zip(names, values, strict=True) for name, value in zip(own, theirs, strict=False)
-    }
-    return list(map(found.get, order))
+def metered_voltages(solution: Solution) -> list[Entry]:
+    offsets, voltages = solution.offsets, solution.answers.readings.voltages
+    return [{"id": name, "vm_pu": vm, "offset": offsets[name]} for name, vm in voltages.items()] if offsets else []
 
 
 def before(feeder: Feeder, result: Result) -> Result:
     """The power flow with the file's own set-points and a run's readings, with the run's objective as its `value`."""
     taken = result.get("readings", {})
     loads = {row["bus"]: (row["p_kw"], row["q_kvar"]) for row in taken.get("loads", ())}
-    feeder = as_read(feeder, Readings(loads, {row["id"]: row["p_kw"] for row in taken.get("available", ())}))
+    available = {row["id"]: row["p_kw"] for row in taken.get("available", ())}
+    feeder = under(feeder, Conditions(loads=loads, available=available))
     flow = power_flow(feeder)
     plain = flow_result(feeder, flow, 0.0)
     plain["value"] = objective_value(feeder, result.objective, flow) if flow.converged else None
@@ -176,34 +138,80 @@ def inputs_of(feeder: Feeder) -> dict[str, Any]:
     return {"feeder": feeder.origin, "sha256": model.hexdigest(), "options": dict(feeder.options)}
 
 
-def _blank(feeder: Feeder, status: str, message: str, iterations: int, seconds: float) -> Result:
-    result = Result(format=FORMAT, feeder=feeder.name, status=status, message=message)
-    result.update(iterations=iterations, seconds=seconds, source_kw=None, source_kvar=None, loss_kw=None)
-    result.update(buses=[], generators=[], lines=[], notes=[], version=__version__)
-    result["inputs"] = inputs_of(feeder)
+def _head(feeder: Feeder, status: str, message: str, iterations: int, seconds: float) -> Result:
+    result = Result(format=FORMAT, feeder=feeder.name, status=status, message=message, iterations=iterations)
+    result.update(seconds=seconds, notes=[], version=__version__, inputs=inputs_of(feeder))
     return result
 
 
-def _fill(
-    result: Result,
-    feeder: Feeder,
-    flow: Flow,
-    vm_pu: Sequence[float],
-    prices: Sequence[float | None],
-    power: Iterable[complex],
-) -> None:
-    result.update(source_kw=float(flow.source_kw), source_kvar=float(flow.source_kvar), loss_kw=float(flow.loss_kw))
+def _single_point(solution: Solution) -> Entry:
+    keys: Entry = _no_tables() | {"check": None, "binding": [], "readings": _readings(solution.answers.readings)}
+    for point in solution.points:
+        keys.update(check=_check(point.check), binding=[limit._asdict() for limit in point.binding])
+        if point.check.flow.converged:
+            keys |= _tables(point.feeder, point.check.flow, point.vm_pu, point.prices)
+    return keys
+
+
+def _check(check: Check) -> Entry:
+    found = {"voltage_error_pu": check.voltage_error_pu, "value": check.value} if check.flow.converged else {}
+    return {"passed": not check.problems, "problems": [problem.message for problem in check.problems], **found}
+
+
+def _readings(readings: Readings) -> Entry:
+    measured = readings.conditions
+    keys = {
+        "loads": [{"bus": bus, "p_kw": kw, "q_kvar": kvar} for bus, (kw, kvar) in measured.loads.items()],
+        "available": [{"id": name, "p_kw": kw} for name, kw in measured.available.items()],
+    }
+    if readings.charge:
+        keys["charge"] = [{"id": name, "soc_percent": 100 * share} for name, share in readings.charge.items()]
+    return keys
+
+
+def _agent(daemon: DaemonUsage) -> Entry:
+    links = [{"bus": bus, "neighbour": far, **asdict(traffic)} for bus, far, traffic in daemon.links]
+    totals = {field.name: sum(link[field.name] for link in links) for field in fields(Traffic)}
+    return {**daemon._asdict(), **totals, "links": links}
+
+
+def _steps(solution: Solution, horizon: Horizon) -> list[Entry]:
+    steps = [_step(conditions, point) for conditions, point in zip(horizon.conditions, solution.points, strict=False)]
+    for number, unit in enumerate(solution.feeder.generators):
+        if unit.battery:
+            rows = [step["generators"][number] for step in steps]
+            energies = stored_energy(unit, unit.battery, horizon).energies([row["p_kw"] for row in rows])
+            for step, row, kwh in zip(steps, rows, energies, strict=True):
+                step["batteries"].append({"id": unit.id, "p_kw": row["p_kw"], "q_kvar": row["q_kvar"], "kwh": kwh})
+    return steps
+
+
+def _step(conditions: Conditions, point: Point) -> Entry:
+    tables = _tables(point.feeder, point.check.flow, point.vm_pu, point.prices)
+    del tables["lines"]
+    volts = [bus["vm_pu"] for bus in tables["buses"] if bus.get("phase", 1) in PHASES]
+    step = {"time": conditions.time, "load": conditions.load, "sun": conditions.sun, "price": conditions.price}
+    return step | {"value": point.check.value, "vm_min": min(volts), "vm_max": max(volts), "batteries": []} | tables
+
+
+def _no_tables() -> Entry:
+    return {"source_kw": None, "source_kvar": None, "loss_kw": None, "buses": [], "generators": [], "lines": []}
+
+
+def _tables(feeder: Feeder, flow: Flow, vm_pu: Sequence[float], prices: Sequence[float | None]) -> Entry:
+    keys: Entry = {"source_kw": flow.source_kw, "source_kvar": flow.source_kvar, "loss_kw": flow.loss_kw}
+    keys = {key: float(total) for key, total in keys.items()}
     states = zip(place_ids(feeder.buses), vm_pu, flow.va_deg.tolist(), prices, strict=True)
-    result["buses"] = [{"id": name, "vm_pu": vm, "va_deg": va, "price": price} for name, vm, va, price in states]
-    for row, place in zip(result.buses, voltage_places(feeder.buses, ()) if feeder.three_phase else (), strict=False):
+    keys["buses"] = [{"id": name, "vm_pu": vm, "va_deg": va, "price": price} for name, vm, va, price in states]
+    for row, place in zip(keys["buses"], voltage_places(feeder.buses, ()) if feeder.three_phase else (), strict=False):
         row.update(bus=place.bus, phase=place.phase)
-    result["generators"] = [
+    keys["generators"] = [
         {"id": unit.id, "bus": unit.bus, "p_kw": value.real, "q_kvar": value.imag, "source": unit.source}
-        for unit, value in zip(feeder.generators, power, strict=True)
+        for unit, value in zip(feeder.generators, flow.generation.tolist(), strict=True)
     ]
     columns = (flow.from_kva.real, flow.from_kva.imag, flow.line_loss_kw, flow.line_kva)
     flows = zip(feeder.lines, *(column.astype(float).data for column in columns), strict=True)  # with no lists between
-    result["lines"] = [
+    keys["lines"] = [
         {
             "id": line.id,
             "from": line.from_bus,
@@ -215,6 +223,7 @@ def _fill(
         }
         for line, kw, kvar, loss_kw, kva in flows
     ]
+    return keys
 
 
 def _finite(value: float) -> float | None:

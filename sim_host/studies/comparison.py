@@ -6,20 +6,18 @@ from typing import Any
 
 import numpy as np
 
-from agent.algorithms import BUILT_IN
+from agent.algorithms import BUILT_IN, find_method
 from agent.algorithms.suitability import loop_in
 from agent.errors import InputError
-from agent.grid.area import Area
 from agent.grid.topology import islands
 from agent.runtime.method import Method
 from agent.runtime.settings import Settings
-from sim_host.execution.in_process import Progress
-from sim_host.execution.numba_backend import run_at_best_speed
-from sim_host.execution.placement import cut_feeder
+from sim_host.execution.events import Progress, as_progress
+from sim_host.execution.runner import Runner
 from sim_host.execution.suitability import method_for
 from sim_host.feeders import Feeder
 from sim_host.model.partition import choose_areas
-from sim_host.results.result import FORMAT, Result, solve_result
+from sim_host.results.result import FORMAT, Result, as_result
 from sim_host.studies.ipopt import Central, solve_central
 
 DATAGRAM_OVERHEAD = 100  # bytes: a typical header and MAC, and the Ethernet, IP and UDP headers
@@ -51,7 +49,7 @@ def compare(
             methods[name] = method_for(feeder, Settings(name, objective))
         except InputError as error:
             skipped[name] = error
-    looped = bool(loop_in(Area(feeder.buses, feeder.lines, feeder.generators)))
+    looped = bool(loop_in(feeder.whole))
     if not names and not looped:
         for name in [name for name, method in methods.items() if method.meshed and not method.special_features]:
             skipped[name] = InputError(f"{name} is slow on radial feeders. Name it in --algorithms to run it.")
@@ -65,9 +63,9 @@ def compare(
     for name, method in methods.items():
         settings = Settings(name, objective)
         cut = (partition, 1.0) if method.by_area else _sample_cut(feeder, uneven=looped and method.special_features)
-        rows.append(row := _row(feeder, cut, settings, method, central, progress))
+        rows.append(row := _row(feeder, cut, settings, central, progress))
         if curves:
-            row["curve"] = _curve(feeder, cut, settings, method, central, row, progress) if central.solved else []
+            row["curve"] = _curve(feeder, cut, settings, central, row, progress) if central.solved else []
     return Result(
         format=FORMAT,
         feeder=feeder.name,
@@ -101,13 +99,10 @@ def ranked(result: Result) -> list[dict[str, Any]]:
     return [{"algorithm": "IPOPT (central)", **result.central}, *methods]
 
 
-def _row(
-    feeder: Feeder, cut: Cut, settings: Settings, method: Method, central: Central, progress: Progress
-) -> dict[str, Any]:
+def _row(feeder: Feeder, cut: Cut, settings: Settings, central: Central, progress: Progress) -> dict[str, Any]:
     labels, lines_per_link = cut
-    areas = cut_feeder(feeder, labels)
-    answers = run_at_best_speed(areas, method, settings, None, progress)
-    result = solve_result(feeder, settings, answers)
+    solution = Runner(feeder, settings, partition=labels, publish=as_progress(progress)).once()
+    answers, areas, result = solution.answers, solution.answers.areas, as_result(solution)
     reached: Any = (result.check or {}).get("value")  # of its set-points, even where they are not a valid answer
     judged = central.solved and reached is not None
     messages = round(answers.messages * lines_per_link)
@@ -119,7 +114,7 @@ def _row(
         "voltage_error_pu": float(np.abs([b["vm_pu"] for b in result.buses] - central.vm_pu).max()) if judged else None,
         "messages": messages,
         "bytes": size,
-        "agents": len(areas) if method.by_area else len(feeder.buses),
+        "agents": len(areas) if find_method(settings.algorithm).by_area else len(feeder.buses),
         "links": links,
         "messages_per_link": messages / links if links else None,
         "bytes_per_link": size / links if links else None,
@@ -131,14 +126,13 @@ def _curve(
     feeder: Feeder,
     cut: Cut,
     settings: Settings,
-    method: Method,
     central: Central,
     whole: dict[str, Any],
     progress: Progress,
 ) -> list[dict[str, Any]]:
     """The errors that a user who stopped early would really have. A run repeats exactly, so all lie on one path."""
     limits = sorted({round(share * whole["iterations"]) for share in CUTS} - {0, whole["iterations"]})
-    rows = [_row(feeder, cut, replace(settings, max_iterations=limit), method, central, progress) for limit in limits]
+    rows = [_row(feeder, cut, replace(settings, max_iterations=limit), central, progress) for limit in limits]
     by_messages = {row["messages"]: row for row in rows if row["messages"] < whole["messages"]}
     return [
         {key: row[key] for key in ("iterations", "messages", "error", "voltage_error_pu", "messages_per_link")}

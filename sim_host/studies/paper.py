@@ -14,10 +14,8 @@ import numpy as np
 from agent.algorithms.pds import PAPER_MVA
 from agent.runtime.settings import Settings
 from sim_host import api
-from sim_host.execution.in_process import Progress
-from sim_host.execution.numba_backend import run_at_best_speed
-from sim_host.execution.placement import cut_feeder
-from sim_host.execution.suitability import method_for
+from sim_host.execution.events import Progress
+from sim_host.execution.runner import Runner
 from sim_host.feeders import Feeder, load_feeder
 from sim_host.results.result import FORMAT, Result
 from sim_host.saving import make_folder, remove_report
@@ -99,11 +97,9 @@ def reproduce(folder: Path, progress: Progress, testbed: Path | None = None) -> 
 
 def errors(feeder: Feeder, settings: Settings, reference: Central) -> dict[str, float]:
     """See ERROR_DEFINITION. A result has the AC check's source power, so the agents' comes from a new run."""
-    (area,) = cut_feeder(feeder, {})
-    (outcome,) = run_at_best_speed([area], method_for(feeder, settings), settings, None, lambda _: None).outcomes
-    volts = dict(zip((bus.id for bus in area.buses), outcome.vm_pu, strict=True))
+    (outcome,) = Runner(feeder, settings).once().answers.outcomes
     power = (complex(outcome.p_kw[0], outcome.q_kvar[0]) - reference.generation[0]) / (PAPER_MVA * 1e3)
-    squares = np.array([volts[bus.id] for bus in feeder.buses]) ** 2 - reference.vm_pu**2
+    squares = np.array(outcome.vm_pu) ** 2 - reference.vm_pu**2
     gaps = np.abs([*squares, power.real, power.imag])
     return {"mean_absolute_error": float(gaps.mean()), "largest_error": float(gaps.max())}
 

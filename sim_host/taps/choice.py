@@ -6,17 +6,19 @@ from typing import Any
 
 import numpy as np
 
-from agent.algorithms import find_method
 from agent.errors import InputError
+from agent.grid.conditions import Conditions, under
 from agent.runtime.settings import Settings
-from sim_host.execution.in_process import Progress
-from sim_host.execution.numba_backend import run_at_best_speed
-from sim_host.execution.placement import cut_feeder
+from sim_host.execution.events import Publish, TapTrial
+from sim_host.execution.in_memory import InMemory
+from sim_host.execution.runner import Runner
+from sim_host.execution.suitability import method_for
 from sim_host.model.feeder import Feeder
 from sim_host.model.validate import amended
-from sim_host.results.result import Result, inputs_of, solve_result
+from sim_host.results.result import Result, inputs_of
+from sim_host.results.solution import Solution
 from sim_host.taps.search import search
-from sim_host.taps.trials import Trials, at_positions
+from sim_host.taps.trials import Trials, at_positions, positions_of
 
 MOST_DEVICES = 24
 
@@ -28,6 +30,10 @@ class Choice:
     continuous_value: float | None
     trials: int
     seconds: float
+
+    @property
+    def moves(self) -> bool:
+        return not np.allclose(positions_of(self.given), positions_of(self.chosen), rtol=0, atol=1e-6)
 
     def added_to(self, result: Result) -> Result:
         """`result` is that of the chosen feeder."""
@@ -52,26 +58,27 @@ class Choice:
         return result
 
 
-def choose_positions(feeder: Feeder, settings: Settings, compiled: bool | None, tell: Progress) -> Choice:
+def choose_positions(
+    feeder: Feeder, conditions: Conditions, settings: Settings, compiled: bool | None, publish: Publish
+) -> Choice:
+    """The search runs in this process, under these `conditions`."""
     _require_suitable(feeder, settings)
-    feeder = amended(feeder, options={**feeder.options, "taps": True})
-    method, began = find_method(settings.algorithm), time.monotonic()
-    unpaced = replace(settings, pace_ms=0.0)
+    feeder, began = amended(feeder, options={**feeder.options, "taps": True}), time.monotonic()
+    unpaced = replace(settings, pace_ms=0.0, feedback=False)
 
-    def solve(moved: Feeder) -> Result:
-        tell(f"taps and capacitors: trial {len(trials.made) + 1}")
-        answers = run_at_best_speed(cut_feeder(moved, {}), method, unpaced, compiled, lambda _: None)
-        return solve_result(moved, unpaced, answers)
+    def solve(moved: Feeder) -> Solution:
+        publish(TapTrial(len(trials.made) + 1))
+        return Runner(moved, unpaced, InMemory(compiled)).once()
 
-    trials = Trials(feeder, settings, solve)
-    start = np.array([*(changer.position for changer in feeder.taps), *(bank.steps_on for bank in feeder.capacitors)])
-    whole, continuous = search(trials, start)
+    trials = Trials(under(feeder, conditions).as_run(settings), settings, solve)
+    whole, continuous = search(trials, positions_of(feeder))
     value = trials.sign * continuous.value if continuous.feasible else None
     return Choice(feeder, at_positions(feeder, whole.positions), value, len(trials.made), time.monotonic() - began)
 
 
 def _require_suitable(feeder: Feeder, settings: Settings) -> None:
     origin, count = feeder.origin or feeder.name, len(feeder.taps) + len(feeder.capacitors)
+    method_for(feeder, settings)
     if settings.algorithm != "newton":
         raise InputError(
             f"--taps compares exact optima, so it needs newton. Leave out --algorithm {settings.algorithm}."

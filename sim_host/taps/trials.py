@@ -1,6 +1,6 @@
 """The feeder with its taps and capacitors at given positions, and how good its optimum is there."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from math import inf, nan
 from typing import NamedTuple
 
@@ -12,10 +12,10 @@ from agent.runtime.settings import Settings
 from sim_host.model.feeder import Feeder
 from sim_host.model.stepped import switched, tapped
 from sim_host.model.validate import amended
-from sim_host.powerflow import power_flow
+from sim_host.powerflow import Flow, power_flow
 from sim_host.results.ac_check import objective_value
 from sim_host.results.advice import has_controls
-from sim_host.results.result import Result, flow_result
+from sim_host.results.solution import Solution
 
 Vector = NDArray[np.float64]
 Positions = tuple[float, ...]  # of the taps and then the capacitors, each counted in steps from its lowest
@@ -38,6 +38,10 @@ class Trial(NamedTuple):
         return inf if self.excess is None else ROUNDING + float(np.maximum(self.excess, 0.0).sum())
 
 
+def positions_of(feeder: Feeder) -> Vector:
+    return np.array([*(changer.position for changer in feeder.taps), *(bank.steps_on for bank in feeder.capacitors)])
+
+
 def at_positions(feeder: Feeder, positions: Positions) -> Feeder:
     lines, buses = {line.id: line for line in feeder.lines}, {bus.id: bus for bus in feeder.buses}
     taps, banks = [], []
@@ -55,7 +59,7 @@ def at_positions(feeder: Feeder, positions: Positions) -> Feeder:
 class Trials:
     """Each set of positions is solved once."""
 
-    def __init__(self, feeder: Feeder, settings: Settings, solve: Callable[[Feeder], Result]) -> None:
+    def __init__(self, feeder: Feeder, settings: Settings, solve: Callable[[Feeder], Solution]) -> None:
         self._feeder, self._objective, self._solve = feeder, settings.objective, solve
         self.sign = -1.0 if settings.objective == "der" else 1.0
         self.steps = np.array([*(c.tap_steps for c in feeder.taps), *(bank.steps for bank in feeder.capacitors)], float)
@@ -74,10 +78,10 @@ class Trials:
 
     def _by_opf(self, feeder: Feeder, positions: Positions) -> Trial:
         """An infeasible result holds the point that breaks the limits least."""
-        result = self._solve(feeder)
-        feasible = result.value is not None
-        excess = self._excess(result) if result.buses else None
-        return Trial(positions, feasible, self.sign * result.value if feasible else nan, excess)
+        solution = self._solve(feeder)
+        points = [point for point in solution.points if point.check.flow.converged]
+        excess = self._excess(points[0].check.flow, points[0].vm_pu) if points else None
+        return Trial(positions, solution.valid, nan if solution.value is None else self.sign * solution.value, excess)
 
     def _by_flow(self, feeder: Feeder, positions: Positions) -> Trial:
         """With nothing else to choose, the optimum is the power flow."""
@@ -86,15 +90,16 @@ class Trials:
         flow = power_flow(feeder, setpoints=fixed, source_vm={b.id: b.vm_min for b in feeder.buses if b.id in fed})
         if not flow.converged:
             return Trial(positions, False, nan, None)
-        excess, value = self._excess(flow_result(feeder, flow, 0.0)), objective_value(feeder, self._objective, flow)
+        excess, value = self._excess(flow, flow.vm_pu.tolist()), objective_value(feeder, self._objective, flow)
         return Trial(positions, bool(excess.max(initial=0.0) <= ROUNDING), self.sign * value, excess)
 
-    def _excess(self, result: Result) -> Vector:
-        vm = np.array([bus["vm_pu"] for bus in result.buses])
-        shares = [line["loading"] - 1 for line in result.lines if line["loading"] is not None]
-        for unit, row in zip(self._feeder.generators, result.generators, strict=True):
+    def _excess(self, flow: Flow, vm_pu: Sequence[float]) -> Vector:
+        """Over the limits of the voltages, the lines and the sources."""
+        vm, lines = np.array(vm_pu), zip(self._feeder.lines, flow.line_kva.tolist(), strict=True)
+        shares = [kva / line.max_kva - 1 for line, kva in lines if line.max_kva < inf]
+        for unit, output in zip(self._feeder.generators, flow.generation.tolist(), strict=True):
             if unit.source:
-                p, q = row["p_kw"], row["q_kvar"]
+                p, q = output.real, output.imag
                 most = ((p, unit.p_max_kw), (-p, -unit.p_min_kw), (q, unit.q_max_kvar), (-q, -unit.q_min_kvar))
                 limits = (*most, (abs(complex(p, q)), unit.kva))
                 shares += ((power - limit) / max(abs(limit), 1e3) for power, limit in limits if limit < inf)

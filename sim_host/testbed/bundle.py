@@ -18,7 +18,7 @@ from agent.daemon.config_file import KEYS_FILE, config_text, keys_text
 from agent.errors import InputError
 from agent.formats.files import write_atomically
 from agent.grid.area import Area
-from sim_host.execution.placement import Pi, Plan
+from sim_host.execution.placement import Pi, Placement
 from sim_host.saving import make_folder
 from sim_host.testbed.file import is_package_file
 
@@ -44,15 +44,15 @@ class Bundle(NamedTuple):
     files: Mapping[str, bytes]  # by path within the folder
 
 
-def make_bundles(plan: Plan, beside: Path) -> list[Bundle]:
+def make_bundles(placement: Placement, beside: Path) -> list[Bundle]:
     """Package files are looked for relative to `beside`."""
     common = {name: shipped_file(name) for name in (INSTALLER, UNIT)} | {WHEEL_NAME: agent_wheel()}
     read = cache(read_package)  # large files, shared by many Pis
 
-    feeder, bundles = plan.testbed.feeder, []
+    feeder, bundles = placement.testbed.feeder, []
     whole = Area(feeder.buses, feeder.lines, feeder.generators)
-    folders = folder_names([config.name for config in plan.daemons])
-    for pi, config, folder in zip(plan.testbed.pis, plan.daemons, folders, strict=True):
+    folders = folder_names([config.name for config in placement.daemons])
+    for pi, config, folder in zip(placement.testbed.pis, placement.daemons, folders, strict=True):
         folder = folder.replace("bus-", "pi-", 1) if pi.name else folder
         files = common | {"agent.yaml": config_text(config).encode()}
         if config.keys:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 from agent import __version__
 from agent.daemon.config import AgentConfig
 from agent.devices.config import UNPROTECTED
-from sim_host.execution.placement import Pi, Plan
+from sim_host.execution.placement import Pi, Placement
 from sim_host.testbed.inquiry import Respondent
 
 SILENT = "it does not answer"
@@ -35,10 +35,10 @@ class _Member(NamedTuple):
     said: Respondent
 
 
-def diagnose(plan: Plan, respondents: Sequence[Respondent], at_host: bool = True) -> dict[str, Any]:
+def diagnose(placement: Placement, respondents: Sequence[Respondent], at_host: bool = True) -> dict[str, Any]:
     """The `pis` and `notes` of `status --json`. `at_host` is false on a machine without the file's `host` address."""
-    testbed = plan.testbed
-    members = [_Member(*three) for three in zip(testbed.pis, plan.daemons, respondents, strict=True)]
+    testbed = placement.testbed
+    members = [_Member(*three) for three in zip(testbed.pis, placement.daemons, respondents, strict=True)]
     at = {str(member.pi.address): member for member in members}
     told = {bus: Finding(fault, _mend(fault)) for pi in respondents for bus, fault in pi.answer.get("faults", ())}
     for link in (link for pi in respondents for link in pi.answer.get("links", ())):
@@ -57,7 +57,7 @@ def diagnose(plan: Plan, respondents: Sequence[Respondent], at_host: bool = True
         answer = said.answer
         links = [link | {"problem": _link_problem(link, member, at)} for link in answer.get("links", ())]
         findings = [
-            *(_own_findings(plan, member) if answer else [_why_silent(member, told) or silence]),
+            *(_own_findings(placement, member) if answer else [_why_silent(member, told) or silence]),
             *(Finding(problem) for device in answer.get("devices", ()) for problem in _device_problems(device)),
             *(Finding(link["problem"]) for link in links if link["problem"]),
         ]
@@ -99,7 +99,7 @@ def _why_silent(member: _Member, told: dict[str, Finding]) -> Finding | None:
     return next((told[bus] for bus in pi.buses if bus in told), None)
 
 
-def _own_findings(plan: Plan, member: _Member) -> Iterator[Finding]:
+def _own_findings(placement: Placement, member: _Member) -> Iterator[Finding]:
     _, config, said = member
     if fault := said.channel.fault:
         yield Finding(fault, _mend(fault))
@@ -108,7 +108,7 @@ def _own_findings(plan: Plan, member: _Member) -> Iterator[Finding]:
     elif said.channel.disagrees and "links" in said.answer:
         if said.answer["devices_digest"] != config.devices_digest():
             yield Finding("its devices are not those of the testbed file", "deploy again")
-        if plan.testbed.schedule:
+        if placement.testbed.schedule:
             yield Finding("it has a stale config, which scheduled runs use", "deploy again")
         elif (installed := said.answer["host"]) != str(config.host or ""):
             yield Finding(f"its host is {installed or 'none'}, not {config.host or 'none'}", "deploy again")

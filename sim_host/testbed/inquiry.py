@@ -11,7 +11,7 @@ from agent.protocol.channel import Channel, Wire
 from agent.protocol.endpoint import Endpoint
 from agent.protocol.events import Event, PacketReceived, SessionBegan, TimerFired
 from agent.protocol.packet import CONTROL, REQUEST, STATUS, Packet, unpack_map
-from sim_host.execution.placement import Plan
+from sim_host.execution.placement import Placement
 
 RETRY = 0.1  # seconds
 HELLO_EVERY = 4  # unanswered requests; the daemon may have missed our echo
@@ -33,11 +33,11 @@ class Respondent:
 
 
 class Inquiry:
-    def __init__(self, plan: Plan, random: Callable[[int], int], timeout: float, now: float) -> None:
+    def __init__(self, placement: Placement, random: Callable[[int], int], timeout: float, now: float) -> None:
         self.endpoint = Endpoint((), (), random)
         self.respondents: list[Respondent] = []  # in the order of the testbed's Pis
         self.ended = False
-        for peer in plan.control_peers():
+        for peer in placement.control_peers():
             channel = self.endpoint.connect(peer._replace(local=STATUS), beacons=False)
             overheard = self.endpoint.connect(peer, beacons=False)
             overheard.wire = Wire(random)  # which nobody empties: to speak for the host would disturb its run

@@ -7,28 +7,28 @@ from random import SystemRandom
 from time import monotonic
 from typing import Any
 
-from agent.daemon.udp import UdpTransport, is_loopback, is_own, open_socket
+from agent.daemon.udp import UdpCarrier, is_loopback, is_own, open_socket
 from agent.errors import InputError
 from agent.protocol.events import Event
 from agent.protocol.peer import ANYWHERE, Address
-from sim_host.execution.placement import Plan, Testbed, listening_address
+from sim_host.execution.placement import Placement, Testbed, listening_address
 from sim_host.testbed.diagnosis import diagnose
 from sim_host.testbed.inquiry import Inquiry
 
 
-async def ask_status(plan: Plan, timeout: float, overhear: bool = True) -> dict[str, Any]:
+async def ask_status(placement: Placement, timeout: float, overhear: bool = True) -> dict[str, Any]:
     """To `overhear` the Pis' hellos takes the host's port, so that no run can start meanwhile."""
-    host = plan.testbed.host
+    host = placement.testbed.host
     at_host = host is None or is_own(host)
-    with _open(plan.testbed, overhear) as sock:
-        inquiry, ended = Inquiry(plan, SystemRandom().getrandbits, timeout, monotonic()), asyncio.Event()
+    with _open(placement.testbed, overhear) as sock:
+        inquiry, ended = Inquiry(placement, SystemRandom().getrandbits, timeout, monotonic()), asyncio.Event()
 
         def handle(event: Event, now: float) -> None:
             inquiry.handle(event, now)
             if inquiry.ended:
                 ended.set()
 
-        serving = asyncio.create_task(UdpTransport(inquiry.endpoint, sock, handle).serve())
+        serving = asyncio.create_task(UdpCarrier(sock, inquiry.endpoint, handle).serve())
         serving.add_done_callback(lambda _: ended.set())
         try:
             await ended.wait()
@@ -36,7 +36,7 @@ async def ask_status(plan: Plan, timeout: float, overhear: bool = True) -> dict[
             serving.cancel()
             with contextlib.suppress(asyncio.CancelledError):
                 await serving
-    return diagnose(plan, inquiry.respondents, at_host)
+    return diagnose(placement, inquiry.respondents, at_host)
 
 
 def _open(testbed: Testbed, overhear: bool) -> socket.socket:

@@ -14,7 +14,7 @@ import pytest
 
 from agent.daemon.core import DaemonCore
 from sim_host import run
-from sim_host.execution.placement import make_plan
+from sim_host.execution.placement import place
 from sim_host.testbed.file import load_testbed
 from tests.releases.stored import RELEASES, Pis, assert_holds, cases, key_paths, read, releases
 from tests.support import ROOT, host_json, wait_until
@@ -136,7 +136,7 @@ def test_a_run_that_needs_a_hand_over_names_the_pi_that_is_too_old(release, copy
 
 @pytest.mark.parametrize("release", RELEASES[:1], ids=lambda release: release.name)
 def test_a_request_as_the_old_status_sends_it_gets_the_summary_in_one_packet(release, copy):
-    plan = make_plan(load_testbed(copy / "testbeds/schedule/testbed.yaml"))
+    plan = place(load_testbed(copy / "testbeds/schedule/testbed.yaml"))
     core = DaemonCore(plan.daemons[0], Random(0).getrandbits)
     core.status_link.answer(SimpleNamespace(payload=b"", counter=9), 0.0)
     ((_, datagram),) = core.endpoint.wire.out

@@ -181,7 +181,7 @@ def test_pandapower_storage_replays(profile):
 )
 def test_a_day_on_which_the_clocks_change_has_even_steps(profile, times):
     read = read_profile(profile([1] * len(times), times=times), pair())
-    assert (len(read.moments), read.step_s) == (len(times), 1800 if len(times) == 6 else 3600)
+    assert (len(read.steps), read.step_s) == (len(times), 1800 if len(times) == 6 else 3600)
 
 
 @pytest.mark.parametrize(
@@ -189,7 +189,7 @@ def test_a_day_on_which_the_clocks_change_has_even_steps(profile, times):
     [
         ({"times": ["11:00", "12:00", "14:00"]}, "Space the rows evenly"),
         ({"header": ",load_3", "more": [",1"] * 3}, "'load_3' names no bus of pair"),
-        ({"header": ",price_2", "more": [",1"] * 3}, "'price_2' would not be read"),
+        ({"header": ",price_2", "more": [",1"] * 3}, "'price_2' names no generator or source"),
     ],
 )
 def test_bad_profiles(profile, options, words):

@@ -6,7 +6,7 @@ from dataclasses import replace
 import pytest
 
 from agent.algorithms.common import radial
-from agent.grid.elements import with_load
+from agent.grid.conditions import with_load
 from sim_host import InputError, Solver, load_feeder, solve
 from sim_host.feeders.synthetic import with_pv
 from sim_host.powerflow.network import Network
@@ -49,11 +49,12 @@ def test_single_buses_sun_and_price():
 
 
 def test_the_feeder_is_laid_out_once_and_can_still_be_pickled(monkeypatch):
+    loss_kw = solve(feeder := load_feeder("case22")).loss_kw
     made, lay_out, build = [], radial._lay_out, Network.__init__
     monkeypatch.setattr(radial, "_lay_out", lambda area: made.append("tree") or lay_out(area))
     monkeypatch.setattr(Network, "__init__", lambda *given: made.append("network") or build(*given))
-    solver = Solver(feeder := load_feeder("case22"), compiled=False)
-    assert solver.solve(load=0.5).loss_kw < solver.solve().loss_kw == pytest.approx(solve(feeder).loss_kw)
+    solver = Solver(feeder, compiled=False)
+    assert solver.solve(load=0.5).loss_kw < solver.solve().loss_kw == pytest.approx(loss_kw)
     assert made == ["tree", "network"]
     assert pickle.loads(pickle.dumps(feeder)) == feeder
 

@@ -18,7 +18,7 @@ TOLERANCE, PAPER_TOLERANCE = 1e-7, 1e-4  # ours and their Table I's, on the root
 
 
 async def solve(area: Area, links: Links, settings: Settings) -> Outcome:
-    messages = TreeMessages(tree_of(area), links, settings.objective, updates.AdmmRow, updates.AdmmUnit)
+    messages = TreeMessages(tree_of(area, links.layouts), links, settings.objective, updates.AdmmRow, updates.AdmmUnit)
     rows, units, prepare = messages.rows, messages.units, links.backend.prepare
     scale = await messages.survey()
     prepare(updates.start)(rows, units)

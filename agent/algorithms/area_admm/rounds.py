@@ -122,7 +122,7 @@ def _largest(values: Array) -> float:
 
 
 async def solve(variant: Variant, area: Area, links: Links, settings: Settings) -> Outcome:
-    tree = tree_of(area)
+    tree = tree_of(area, links.layouts)
     scale = await survey(area, tree, links, settings.objective)
     problem, boundaries = LocalProblem(tree, scale, settings.objective), Boundaries(tree, scale, links)
     paper = settings.stop == "paper"
@@ -143,7 +143,7 @@ async def solve(variant: Variant, area: Area, links: Links, settings: Settings) 
         await links.end_round()
         if trouble == INFEASIBLE:
             said = f"the area of bus {area.name} cannot meet its limits, whatever its neighbours do"
-            findings = [Finding("area", len(area.buses), f"{said}; --algorithm newton names the limit")]
+            findings = [Finding("area", area.name, f"{said}; --algorithm newton names the limit", len(area.buses))]
             return Outcome("infeasible", links.round, findings=findings if impossible else [])
         settled = residual <= tolerance and not trouble  # (10)
         stuck = failures >= MOST_FAILURES or price > MOST_PRICE
@@ -173,5 +173,7 @@ async def solve(variant: Variant, area: Area, links: Links, settings: Settings) 
     else:
         result.message = f"the areas did not agree in {links.round} rounds; {ASK_NEWTON}"
         if ending != "Solved":
-            result.findings = [Finding("solver", 1.0, f"Clarabel failed in the area of bus {area.name} ({ending})")]
+            result.findings = [
+                Finding("solver", area.name, f"Clarabel failed in the area of bus {area.name} ({ending})")
+            ]
     return result

@@ -21,7 +21,8 @@ from agent.algorithms.common.generators import UnitRow, unit_ranges
 from agent.algorithms.common.line_limits import LimitRow, Terminal, limit_row, terminals
 from agent.errors import InputError
 from agent.grid.area import Area
-from agent.grid.elements import Bus, Line
+from agent.grid.elements import Bus, Generator, Line
+from agent.grid.layouts import Layouts
 from agent.memory import making_rows
 
 
@@ -79,21 +80,13 @@ class Tree:
 
 
 @making_rows()
-def tree_of(area: Area) -> Tree:
+def tree_of(area: Area, layouts: Layouts | None = None) -> Tree:
     """Of a balanced area. A three-phase line has no r and x, so it is refused, not read as a short circuit."""
-    if "tree" not in area.derived:
-        require_balanced(area)
-        area.derived["tree"] = _lay_out(area), None, None
-    tree: Tree = area.derived["tree"][0]
-    buses, generators = area.derived["tree"][1:]  # the rows that it was last filled from
-    if buses is not area.buses:
-        tree = replace(tree, rows=tree.rows | _bus_columns(area.buses, tree.bus_of_row))
-    if generators is not area.generators:
-        units = map(area.generators.__getitem__, tree.unit_of_row)
-        rows = ((unit.source, *unit_ranges(unit), unit.cost_per_mw2h, unit.cost_per_mwh, 0.0, 0.0) for unit in units)
-        tree = replace(tree, units=columns_of(UnitRow, rows))
-    area.derived["tree"] = tree, area.buses, area.generators
-    return tree
+    require_balanced(area)
+    layouts = layouts or Layouts()
+    tree = layouts.of_lines(_lay_out, area)
+    buses = layouts.of(_bus_columns, area.buses, tree.bus_of_row)
+    return replace(tree, rows=tree.rows | buses, units=layouts.of(_unit_columns, area.generators, tree.unit_of_row))
 
 
 def require_balanced(area: Area) -> None:
@@ -218,6 +211,12 @@ def _bus_columns(buses: Sequence[Bus], bus_of_row: Sequence[int]) -> dict[str, S
         "v_min": array("d", [bus.vm_min * bus.vm_min for bus in rows]),
         "v_max": array("d", [bus.vm_max * bus.vm_max for bus in rows]),
     }
+
+
+def _unit_columns(generators: Sequence[Generator], unit_of_row: Sequence[int]) -> dict[str, Sequence[float]]:
+    units = (generators[k] for k in unit_of_row)
+    rows = ((unit.source, *unit_ranges(unit), unit.cost_per_mw2h, unit.cost_per_mwh, 0.0, 0.0) for unit in units)
+    return columns_of(UnitRow, rows)
 
 
 def columns_of(kind: type, rows: Iterable[tuple[float, ...]]) -> dict[str, Sequence[float]]:

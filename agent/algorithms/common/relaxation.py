@@ -38,7 +38,7 @@ def is_inexact(waste: float, residual: float, settled: bool, sound: bool) -> boo
 
 def not_tight(part: str, kva: float, severity: float, detail: str = "") -> Finding:
     said = f"{part} burns {kva:.4g} kVA that no real line would{detail}"
-    return Finding("slack", severity, f"the cone relaxation is not tight: {said}; use --algorithm newton")
+    return Finding("slack", part, f"the cone relaxation is not tight: {said}; use --algorithm newton", severity)
 
 
 @dataclass(slots=True)

@@ -11,7 +11,7 @@ from agent.algorithms.consensus.step_sizes import STEP_SCALES, set_steps
 from agent.algorithms.consensus.tables import ConsensusMesh, build_tables, end_flows
 from agent.algorithms.consensus.updates import DIVERGED, start, update
 from agent.grid.area import Area
-from agent.runtime.method import Finding, Links, Method, Outcome
+from agent.runtime.method import Finding, Links, Method, Outcome, most_severe
 from agent.runtime.settings import Settings
 
 TOLERANCE = 1e-6  # on a typical line's flow
@@ -76,15 +76,18 @@ def _obstacles(mesh: ConsensusMesh, scale: Scale, tolerance: float) -> list[Find
     area, found = mesh.area, []
     for line, price in zip(area.lines, mesh.of_lines("limit_price"), strict=True):
         if price > 0:
-            found.append(Finding("line", price, f"Line {line.id} is held at its limit of {line.max_kva:g} kVA"))
+            found.append(
+                Finding("line", line.id, f"Line {line.id} is held at its limit of {line.max_kva:g} kVA", price)
+            )
     columns = map(mesh.of_buses, ("v", "grad_v", "mismatch_p", "mismatch_q"))
     for bus, v, grad_v, p, q in zip(area.buses, *columns, strict=True):
         if hypot(p, q) > tolerance:
             kva = hypot(p, q) * scale.mva * 1e3
-            found.append(Finding("balance", kva, f"Bus {bus.id} is out of balance by {kva:.3g} kVA"))
+            found.append(Finding("balance", bus.id, f"Bus {bus.id} is out of balance by {kva:.3g} kVA", kva))
         if bus.vm_min < bus.vm_max and v == (bus.vm_min if grad_v > 0 else bus.vm_max):
-            found.append(Finding("voltage", abs(grad_v), f"Bus {bus.id} is held at its voltage limit of {v:g} p.u"))
-    return list({finding.kind: finding for finding in sorted(found)}.values())
+            held = f"Bus {bus.id} is held at its voltage limit of {v:g} p.u"
+            found.append(Finding("voltage", bus.id, held, abs(grad_v)))
+    return most_severe(found)
 
 
 CONSENSUS = Method(solve, objectives=("cost",), meshed=True, seconds_per_bus=5e-2)

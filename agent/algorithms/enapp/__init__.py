@@ -91,7 +91,8 @@ async def solve(area: Area, links: Links, settings: Settings) -> Outcome:
     if outcome.status != "converged":
         said = "cannot meet its limits alone, and enapp asks no other for help (newton does)"
         severity = max((finding.severity for finding in outcome.findings), default=0.0)
-        result.findings = [Finding("area", severity, f"the area of bus {area.name} {said}: {explain([outcome])}")]
+        message = f"the area of bus {area.name} {said}: {explain([outcome])}"
+        result.findings = [Finding("area", area.name, message, severity)]
     return result
 
 

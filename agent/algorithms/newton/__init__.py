@@ -24,10 +24,10 @@ async def solve(area: Area, links: Links, settings: Settings) -> Outcome:
     objective = settings.objective
     totals: Values = ()
     surveyed = _at_usual_price(area)
-    if needs_general_model(area, objective) or any(map(is_extended, await links.peek(links.children))):
+    if needs_general_model(area, objective, links.layouts) or any(map(is_extended, await links.peek(links.children))):
         totals = await survey_up(area, links)
     else:
-        messages = TreeMessages(tree_of(area), links, objective, NewtonRow, NewtonUnit)
+        messages = TreeMessages(tree_of(area, links.layouts), links, objective, NewtonRow, NewtonUnit)
         await messages.survey_up()
         if links.parent is None or not is_extended((await links.peek([links.parent]))[0], downwards=True):
             await messages.survey_down()
@@ -41,9 +41,9 @@ async def solve(area: Area, links: Links, settings: Settings) -> Outcome:
 
 def _at_usual_price(area: Area) -> Area:
     """A plan's costs are scaled by the mean size of its prices."""
-    if not (area.horizon and area.horizon.price):
+    if not (area.horizon and area.horizon.prices):
         return area
-    price = fmean(map(abs, area.horizon.price))
+    price = fmean(map(abs, area.horizon.prices))
     return replace(area, generators=tuple(u._replace(cost_per_mwh=price) if u.source else u for u in area.generators))
 
 

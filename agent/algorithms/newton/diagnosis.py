@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from agent.algorithms.newton.step_control import FEASIBLE
 from agent.grid.elements import Generator, Line
-from agent.runtime.method import Finding
+from agent.runtime.method import Finding, most_severe
 
 
 class Weakest(NamedTuple):
@@ -18,8 +18,7 @@ class Weakest(NamedTuple):
 
 
 def worst_of_each_kind(findings: Iterable[Finding | None]) -> list[Finding]:
-    broken = sorted(finding for finding in findings if finding and finding.severity > FEASIBLE / 4)
-    return list({finding.kind: finding for finding in broken}.values())
+    return most_severe(finding for finding in findings if finding and finding.severity > FEASIBLE / 4)
 
 
 def voltage_excess(bus: str, vm: float, vm_min: float, vm_max: float) -> Finding | None:
@@ -31,7 +30,7 @@ def voltage_excess(bus: str, vm: float, vm_min: float, vm_max: float) -> Finding
         f"{abs(vm - limit):.2g} {side} its limit of {limit:g}. Change the limits (--voltage-limits) or the source "
         "(--source-voltage)"
     )
-    return Finding(f"voltage {side}", abs(vm - limit), message)
+    return Finding(f"voltage {side}", bus, message, abs(vm - limit))
 
 
 def line_excess(name: str, quantity: str, loading: float) -> Finding | None:
@@ -41,7 +40,7 @@ def line_excess(name: str, quantity: str, loading: float) -> Finding | None:
         f"the {quantity} limit of line {name} cannot be met: at best it carries {100 * loading:.2f}% of it. "
         "Raise the limit, or change the load or generation beyond the line"
     )
-    return Finding("line", loading - 1, message)
+    return Finding("line", name, message, loading - 1)
 
 
 def angle_excess(line: Line, angle: float) -> Finding | None:
@@ -52,7 +51,7 @@ def angle_excess(line: Line, angle: float) -> Finding | None:
         f"the angle limit of line {line.id} cannot be met: at best it is {angle:.4g} degrees, "
         f"against a limit of {limit:g}. Widen it"
     )
-    return Finding("angle", radians(excess), message) if excess > 0 else None
+    return Finding("angle", line.id, message, radians(excess)) if excess > 0 else None
 
 
 def source_excess(source: Generator, p_kw: float, q_kvar: float, base_kva: float) -> Finding:
@@ -67,7 +66,7 @@ def source_excess(source: Generator, p_kw: float, q_kvar: float, base_kva: float
         f"the limit of the source {source.id} at bus {source.bus} cannot be met: at best it gives {value:.6g} {unit}, "
         f"which is {excess:.6g} beyond its limit of {limit:g}. Widen it, or use --unlimited-source"
     )
-    return Finding("source", excess / base_kva, message)
+    return Finding("source", source.id, message, excess / base_kva)
 
 
 def collapse(weakest: Weakest, share: float) -> Finding:
@@ -79,4 +78,4 @@ def collapse(weakest: Weakest, share: float) -> Finding:
         f"the {what} is beyond what the feeder can carry, whatever the limits: the voltage collapses, worst at bus "
         f"{weakest.bus}. It carries {100 * share:.3g}% of the {what} but not {200 * share:.3g}%. {mend}"
     )
-    return Finding("collapse", weakest.departure, message)
+    return Finding("collapse", weakest.bus, message, weakest.departure)

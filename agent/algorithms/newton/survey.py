@@ -16,6 +16,8 @@ from agent.algorithms.suitability import loop_in
 from agent.grid.area import Area
 from agent.grid.elements import Generator, segments
 from agent.grid.features import special_feature
+from agent.grid.layouts import Layouts
+from agent.grid.problem import problem_of
 from agent.grid.topology import ends, parallel_sets
 from agent.runtime.method import Links, Rejected, Values
 
@@ -30,11 +32,11 @@ class Survey(NamedTuple):
     meshed: bool = False  # it has a loop, or a second source
     ties_below: Sequence[Sequence[Tie]] = ()  # in each child's bid
     ties_above: Sequence[Tie] = ()  # in ours: those with just one end in our subtree
-    batteries_below: Sequence[bool] = ()  # in a plan, for each child
+    coupled_below: Sequence[bool] = ()  # in a plan, for each child: whether its subtree has a coupling
 
 
-def needs_general_model(area: Area, objective: str) -> bool:
-    return bool(area.three_phase or loop_in(area) or special_feature(area, objective))
+def needs_general_model(area: Area, objective: str, layouts: Layouts | None = None) -> bool:
+    return bool(area.three_phase or (layouts or Layouts()).of_lines(loop_in, area) or special_feature(area, objective))
 
 
 def is_extended(message: Values, downwards: bool = False) -> bool:
@@ -134,10 +136,10 @@ async def survey_down(area: Area, links: Links, objective: str, totals: Values) 
     capacity, cost, size = await links.announce(sums)
     if size > 0 and objective == "cost" and not area.three_phase:
         scale = scale._replace(tariff=size / capacity, price=cost / size)
-    batteries = [bool(any_there) for (any_there,) in await links.gather(links.children)] if area.horizon else []
+    coupled = [bool(any_there) for (any_there,) in await links.gather(links.children)] if area.horizon else []
     if area.horizon and links.parent is not None:
-        links.send(links.parent, [float(any(batteries) or any(unit.battery for unit in area.generators))])
-    return Survey(scale, True, bool(message[-1]), below, above, batteries)
+        links.send(links.parent, [float(any(coupled) or bool(problem_of(area).couplings))])
+    return Survey(scale, True, bool(message[-1]), below, above, coupled)
 
 
 def _marginal_cost(unit: Generator, mva: float) -> float:

@@ -19,7 +19,7 @@ PACKET_C = ("v_i", "l", "P", "Q", "lam_o", "last_round")  # their Step 2, to eac
 
 
 async def solve(area: Area, links: Links, settings: Settings) -> Outcome:
-    messages = TreeMessages(tree_of(area), links, settings.objective, updates.PdsRow, updates.PdsUnit)
+    messages = TreeMessages(tree_of(area, links.layouts), links, settings.objective, updates.PdsRow, updates.PdsUnit)
     rows, units, prepare = messages.rows, messages.units, links.backend.prepare
     scale = await messages.survey()
     prepare(steps.start)(rows, units, scale.buses, scale.mva, scale.price, float(settings.step or 0.0))

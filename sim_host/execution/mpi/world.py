@@ -57,6 +57,7 @@ class World:
         self.rank: int = self.comm.rank
         self.size: int = self.comm.size
         self.fault: BaseException | None = None  # this rank's first; the next `together` raises it everywhere
+        self._raised: BaseException | None = None  # on every rank, after which they take no more steps together
         node = self.comm.Split_type(self.mpi.COMM_TYPE_SHARED)
         self.first_on_node: bool = node.rank == 0
         cores = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else range(os.cpu_count() or 1)
@@ -89,14 +90,32 @@ class World:
             self.fault = self.fault or self._portable(error)
         return value
 
+    @contextlib.contextmanager
+    def uninterrupted(self) -> Iterator[None]:
+        """For steps that are taken together in the midst of an `attempt`."""
+        before, self._interruptible = self._interruptible, False
+        yield
+        self._interruptible = before
+        if before and self.fault is not None:
+            raise self.fault
+
+    def broadcast(self, value: Value) -> Value:
+        """Rank 0's `value`. The others rest until it comes."""
+        self.together(lambda: None)
+        theirs: Value = self.comm.bcast(value)
+        return theirs
+
     def together(self, work: Callable[[], Value], here: bool = True) -> Any:
         """Every rank calls this, and those with `here` do the work. It returns on all of them or raises on all."""
+        if self._raised is not None:
+            raise self._raised
         value = self.attempt(work) if here else None
         request, since = self.comm.Ibarrier(), time.monotonic()
         while not request.Test():
             self.rest(since)
         for fault in self.comm.allgather(self.fault):
             if fault is not None:
+                self._raised = fault
                 raise fault
         return value
 

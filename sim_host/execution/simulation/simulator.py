@@ -1,27 +1,30 @@
-"""A deterministic network on a virtual clock, which drives the real daemons' cores and the host's coordinator.
+"""A deterministic network on a virtual clock, on which the real daemons and the real host run.
 
-Nothing here reads a clock or an unseeded random number, so a seed replays a run exactly.
+Nothing here reads the machine's clock or an unseeded random number, so a seed replays a run exactly.
 """
 
-import heapq
+import asyncio
 import random
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Coroutine
 from dataclasses import dataclass
 from functools import partial
-from itertools import count
 from math import inf
+from typing import Any
 
-from agent.daemon.core import DaemonCore
-from agent.grid.readings import NO_READINGS
-from agent.protocol.events import Event
+from agent.daemon.service import Daemon
+from agent.daemon.udp import Carrier, Handler, Tap
+from agent.protocol.endpoint import Endpoint
+from agent.protocol.events import RunEnded
 from agent.protocol.peer import Address
-from agent.runtime.settings import Settings
-from sim_host.execution.placement import Plan
-from sim_host.execution.udp.coordinator import Coordinator
+from agent.protocol.run import Run
+from sim_host.execution.placement import Testbed, place
+from sim_host.execution.simulation.devices import PowerFlowPlant
+from sim_host.execution.simulation.virtual_time import VirtualClock, VirtualLoop
+from sim_host.execution.transport import Value
+from sim_host.execution.udp.lan import Lan
 
-Process = DaemonCore | Coordinator
-TIMER_LAG = 1e-9  # seconds; real timers are a little late too
+TIMER_LAG = 1e-6  # seconds; real timers are a little late too
 
 
 @dataclass(frozen=True)
@@ -58,45 +61,51 @@ class Faults:
         )
 
 
-class Simulator:
-    def __init__(self, plan: Plan, faults: Faults, seed: int) -> None:
-        self.plan = plan
-        self.faults = faults
-        self.now = 0.0
-        self.processes: dict[Address, Process] = {}
+class Simulator(Lan):
+    def __init__(self, testbed: Testbed, faults: Faults, seed: int, plant: PowerFlowPlant | None = None) -> None:
+        """It starts a daemon for each of the testbed's Pis. Any devices of theirs are those of the `plant`."""
+        super().__init__()
+        self.testbed, self.faults = testbed, faults
+        self.daemons: dict[Address, Daemon] = {}  # those that are running
+        self.ended: list[tuple[float, Run]] = []  # each area's runs, with the times at which they ended
         self.happened: Counter[str] = Counter()
         self.trace = 0  # a digest of every datagram and its time, to show that two runs were the same
         self._dice = random.Random(seed)
-        self._agenda: list[tuple[float, int, Callable[[], None]]] = []
-        self._order = count()
-        self._timers: dict[Address, float] = {}
-        self._clocks: dict[Address, float] = {}  # each process's monotonic clock starts somewhere else
+        self.clock, self.random = VirtualClock(), self._dice.getrandbits
+        self._unpowered = plant.unpowered if plant else set()
+        self._configs = {pi.address: config for pi, config in zip(testbed.pis, place(testbed).daemons, strict=True)}
+        self._carriers: dict[Address, _VirtualCarrier] = {}
+        self._serving: dict[Address, asyncio.Task[None]] = {}
         self._cuts: list[tuple[float, float, Address | None, Address | None]] = []
-        self._configs = {pi.address: config for pi, config in zip(plan.testbed.pis, plan.daemons, strict=True)}
+
+        self._runner = self._stack.enter_context(asyncio.Runner(loop_factory=VirtualLoop))
+        self._loop = self._runner.get_loop()
+        self._errors: list[BaseException] = []  # that no task was there to raise
+        self._loop.set_exception_handler(lambda _, context: self._errors.append(context["exception"]))
+        self._stack.callback(self._power_off)
         self._schedule_faults()
 
-    def solve(self, settings: Settings, patience: float = 600.0, plan: Plan | None = None) -> Coordinator:
-        """Start a host, and run until it has ended or for `patience` virtual seconds after the faults have.
+    @property
+    def now(self) -> float:
+        return self._loop.time()
 
-        `plan` is another experiment for the same Pis, which the host must then hand over.
-        """
-        address = self.plan.testbed.host
-        assert address is not None
-        host = Coordinator(plan or self.plan, self._dice.getrandbits)
-        self._attach(address, host)
-        host.order(settings, NO_READINGS, self.now + self._clocks[address])
-        self._flush(address, host)
-        self.run(max(self.now, self.faults.until) + patience, lambda: host.ended is not None)
-        del self.processes[address]
-        return host
+    def connect(self, endpoint: Endpoint, handle: Handler, tap: Tap | None) -> Carrier:
+        assert self.testbed.host is not None
+        return self.attach(self.testbed.host, endpoint, handle, tap)
 
-    def run(self, until: float, done: Callable[[], bool] = lambda: False) -> None:
-        while self._agenda and self._agenda[0][0] <= until and not done():
-            self.now, _, action = heapq.heappop(self._agenda)
-            action()
+    def drive(self, work: Coroutine[Any, Any, Value]) -> Value:
+        try:
+            return self._runner.run(work)
+        finally:
+            if self._errors:
+                raise self._errors[0]
 
-    def at(self, when: float, action: Callable[[], None]) -> None:
-        heapq.heappush(self._agenda, (max(when, self.now), next(self._order), action))
+    def run(self, until: float) -> None:
+        self.drive(asyncio.sleep(until - self.now))
+
+    def at(self, when: float, action: Callable[[], object]) -> None:
+        if when < inf:
+            self._loop.call_at(when, action)
 
     def cut(self, source: Address | None, destination: Address | None, start: float, end: float) -> None:
         """Drop what goes this way for a while. None stands for every process."""
@@ -104,16 +113,12 @@ class Simulator:
 
     def restart(self, address: Address, when: float, downtime: float) -> None:
         """Kill a daemon outright, and start a new one later, or never if `downtime` is infinite."""
-
-        def kill() -> None:
-            self.happened["restart"] += self.processes.pop(address, None) is not None
-
-        self.at(when, kill)
-        self.at(when + downtime, lambda: self._boot(address))
+        self.at(when, partial(self._kill, address))
+        self.at(when + downtime + TIMER_LAG, partial(self._boot, address))
 
     def _schedule_faults(self) -> None:
         dice, faults, daemons = self._dice, self.faults, list(self._configs)
-        everyone = [*daemons, self.plan.testbed.host, None]
+        everyone = [*daemons, self.testbed.host, None]
 
         def outage() -> tuple[float, float]:
             start = faults.until * dice.random() ** 2  # early, when the run is most likely to be going
@@ -129,35 +134,42 @@ class Simulator:
             self.cut(source, destination, start, start + length)
 
     def _boot(self, address: Address) -> None:
-        if address not in self.processes:
-            self._attach(address, DaemonCore(self._configs[address], self._dice.getrandbits))
+        if address in self._configs and address not in self.daemons:
+            self._unpowered.discard(str(address))
+            daemon = Daemon(self._configs[address], partial(self.attach, address), self.random, lambda: (0.0, 0.0))
+            self.daemons[address], self._serving[address] = daemon, self._loop.create_task(daemon.serve())
 
-    def _attach(self, address: Address, process: Process) -> None:
-        self.processes[address] = process
-        self._clocks[address] = self._dice.uniform(0, 1000)
-        self._timers[address] = inf
-        self._flush(address, process)
+    def _kill(self, address: Address) -> None:
+        """As a power cut would. The daemon still tries to tidy up, but reaches neither the network nor its devices."""
+        if self.daemons.pop(address, None) is not None:
+            self.happened["restart"] += 1
+            self._unpowered.add(str(address))
+            del self._carriers[address]
+            if not (serving := self._serving.pop(address)).cancel():
+                serving.result()  # it had failed
 
-    def _flush(self, address: Address, process: Process) -> None:
-        clock = self._clocks[address]
-        for event in process.endpoint.pop_events(self.now + clock):
-            self._handle(address, process, event, self.now + clock)
-        for channel, datagram in process.endpoint.datagrams():
-            if channel.peer.address is not None:
-                self._transmit(address, channel.peer.address, datagram)
-        due = max(process.endpoint.wire.wake_at - clock + TIMER_LAG, self.now)
-        if due < self._timers[address]:
-            self._timers[address] = due
-            self.at(due, lambda: self._fire(address, process, due))
+    def _power_off(self) -> None:
+        self._configs = {}
+        for address in list(self.daemons):
+            self._kill(address)
 
-    def _handle(self, address: Address, process: Process, event: Event, now: float) -> None:
-        process.handle(event, now)
+    def attach(self, address: Address, endpoint: Endpoint, handle: Handler, _: Tap | None) -> Carrier:
+        """Put a process on the network, in place of any other at this address."""
 
-    def _fire(self, address: Address, process: Process, due: float) -> None:
-        if self.processes.get(address) is process and self._timers[address] == due:
-            self._timers[address] = inf
-            process.endpoint.on_timer(self.now + self._clocks[address])
-            self._flush(address, process)
+        def flush(carrier: _VirtualCarrier) -> None:
+            if self._carriers.get(address) is not carrier:  # its process is gone
+                return
+            for event in endpoint.pop_events(carrier.now()):
+                if isinstance(event, RunEnded):
+                    self.ended.append((self.now, event.run))
+                handle(event, carrier.now())
+            for channel, datagram in endpoint.datagrams():
+                if channel.peer.address is not None:
+                    self._transmit(address, channel.peer.address, datagram)
+            carrier.set_timer()
+
+        self._carriers[address] = _VirtualCarrier(endpoint, flush, self._dice.uniform(0, 1000))
+        return self._carriers[address]
 
     def _transmit(self, source: Address, destination: Address, datagram: bytes) -> None:
         dice, now = self._dice, self.now
@@ -188,6 +200,44 @@ class Simulator:
             self.at(now + delay, lambda: self._arrive(destination, datagram))
 
     def _arrive(self, address: Address, datagram: bytes) -> None:
-        if (process := self.processes.get(address)) is not None:
-            process.endpoint.receive(datagram, self.now + self._clocks[address])
-            self._flush(address, process)
+        if (carrier := self._carriers.get(address)) is not None:
+            carrier.endpoint.receive(datagram, carrier.now())
+            carrier.flush()
+
+
+class _VirtualCarrier:
+    """One process's place on the network."""
+
+    def __init__(self, endpoint: Endpoint, flush: Callable[["_VirtualCarrier"], None], clock_start: float) -> None:
+        """Each process's monotonic clock starts somewhere else."""
+        self.endpoint, self._flush, self._clock_start = endpoint, flush, clock_start
+        self.resolved: dict[Address | None, Any] = {}
+        self.started = asyncio.Event()
+        self._loop = asyncio.get_running_loop()
+        self._due = inf
+
+    def now(self) -> float:
+        return self._loop.time() + self._clock_start
+
+    async def serve(self) -> None:
+        self.flush()
+        self.started.set()
+        try:
+            await self._loop.create_future()
+        finally:
+            self._flush = lambda _: None
+
+    def flush(self) -> None:
+        self._flush(self)
+
+    def set_timer(self) -> None:
+        due = max(self.endpoint.wire.wake_at - self._clock_start + TIMER_LAG, self._loop.time())
+        if due < self._due:
+            self._due = due
+            self._loop.call_at(due, self._fire, due)
+
+    def _fire(self, due: float) -> None:
+        if due == self._due:
+            self._due = inf
+            self.endpoint.on_timer(self.now())
+            self.flush()

@@ -1,26 +1,28 @@
 """What the host decides, with no I/O: its own areas, and a job for the daemons. It only orders and watches."""
 
 from collections.abc import Callable
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import dataclass, field, replace
+from functools import reduce
 from typing import Any
 
 import msgpack
 
+from agent.daemon.config import AgentConfig
 from agent.daemon.handover import NONCE_BYTES, handover
-from agent.grid.horizon import Horizon
-from agent.grid.readings import NO_READINGS, Readings
+from agent.grid.conditions import NO_READINGS, Readings
 from agent.protocol import events
 from agent.protocol.area_agent import RESTART, RUN_ID_BITS
 from agent.protocol.endpoint import Endpoint
 from agent.protocol.exchange import Exchange, Traffic
 from agent.protocol.packet import CONTROL, Packet
 from agent.protocol.peer import Impairment
+from agent.protocol.run import outcome_from_wire
 from agent.runtime.kernels import INTERPRETER, Backend
-from agent.runtime.method import Feedback, Marginals, Outcome
+from agent.runtime.method import Finding, Outcome
 from agent.runtime.settings import Settings
-from sim_host.execution.placement import Plan
+from sim_host.execution.placement import Pi, Placement
 from sim_host.execution.suitability import needs_newer_daemons
-from sim_host.results.answers import Answers
+from sim_host.results.solution import Answers, DaemonUsage
 
 MOST_RESTARTS = 100
 MOST_NAMED = 20  # silent daemons in one message
@@ -42,21 +44,21 @@ class Copies:
 class Coordinator:
     def __init__(
         self,
-        plan: Plan,
+        placement: Placement,
         random: Callable[[int], int],
         backend: Backend = INTERPRETER,
         impairment: Impairment | None = None,
         copying: bool = False,
     ) -> None:
-        self.endpoint = Endpoint(plan.host_areas, plan.host_peers, random, backend)
-        self.channels = {peer.remote: self.endpoint.connect(peer) for peer in plan.control_peers()}  # by Pi
+        self.endpoint = Endpoint(placement.host_areas, placement.host_peers, random, backend)
+        self.channels = {peer.remote: self.endpoint.connect(peer) for peer in placement.control_peers()}  # by Pi
         self.revert_to_fallback: set[str] = set()  # the generators whose devices have said that they would
         self.reports: dict[str, dict[str, Any]] = {}  # by area
         self.failure: Outcome | None = None
         self.began: float | None = None  # when all the daemons were ready
         self.ended: float | None = 0.0  # None while a job is being solved
         self.closed = True  # the daemons have been told that the job is over
-        self.device_problems: list[str] = []
+        self.device_problems: list[Finding] = []
         self.restarts = 0
         self._settings = Settings()
         self._readings = NO_READINGS
@@ -65,26 +67,26 @@ class Coordinator:
         self._writing: set[int] = set()  # the daemons that have yet to say that they have written their set-points
         self._started = False
         self._ready: set[int] = set()  # the daemons that have the job and their part
-        self._adopt(plan)
+        self._adopt(placement)
 
-    def replan(self, plan: Plan) -> None:
-        """Between jobs, go on with some of the first plan's Pis."""
-        self.endpoint.take_areas(plan.host_areas, plan.host_peers)
-        self._adopt(plan)
+    def replace_areas(self, placement: Placement) -> None:
+        """Between jobs, go on with some of the first placement's Pis."""
+        self.endpoint.take_areas(placement.host_areas, placement.host_peers)
+        self._adopt(placement)
 
-    def look_ahead(self, horizon: Horizon) -> None:
-        """Between jobs, move a rolling plan on. The agents keep what they remember."""
-        self.plan: Plan = self.plan.over(horizon)
-        for area in self.plan.host_areas:
+    def pose(self, placement: Placement) -> None:
+        """Between jobs, give the same areas other conditions or periods. The agents keep what they remember."""
+        self.placement: Placement = placement
+        for area in placement.host_areas:
             self.endpoint.agents[area.name].area = area
 
-    def _adopt(self, plan: Plan) -> None:
-        self.plan = plan
-        self.controls = [self.channels[daemon.name] for daemon in plan.daemons]
+    def _adopt(self, placement: Placement) -> None:
+        self.placement = placement
+        self.controls = [self.channels[daemon.name] for daemon in placement.daemons]
         self.exchanges: list[Exchange] = []
         self.copies = [Copies() for _ in self.controls]
-        self._area_across = {port.bus: area.name for area in plan.areas for port in area.ports}
-        self._roots = {area.name for area in plan.areas if area.source}
+        self._area_across = {port.bus: area.name for area in placement.areas for port in area.ports}
+        self._roots = {area.name for area in placement.areas if area.source}
         self._port_of = {channel: port for port, channel in enumerate(self.controls)}
         self.endpoint.impair(self._impairment)
 
@@ -113,21 +115,50 @@ class Coordinator:
 
     def silent_daemons(self) -> list[str]:
         """In the last job."""
-        links = zip(self.plan.daemons, self.exchanges, strict=True)
+        links = zip(self.placement.daemons, self.exchanges, strict=True)
         return [daemon.name for daemon, link in links if link.silent or not link.heard]
 
     def heard_any(self) -> bool:
         return any(channel.peer_boot is not None or channel.fault or channel.seen_at for channel in self.controls)
 
-    def all_readings(self) -> Readings:
-        """What the agents solved for, ours and the daemons'."""
-        taken: Any = [Readings(*report["readings"]) for report in self.reports.values() if "readings" in report]
-        parts = range(len(Readings._fields))
-        return Readings(*({key: value for each in taken for key, value in each[part].items()} for part in parts))
+    def answers(self) -> Answers:
+        """Of the last job."""
+        placement = self.placement
+        outcomes = [self.failure or outcome_from_wire(self.reports[area.name]) for area in placement.areas]
+        seconds = self.ended - self.began if self.ended is not None and self.began is not None else 0.0
+        daemons = zip(placement.testbed.pis, placement.daemons, self.exchanges, strict=False)
+        usage = [used for pi, daemon, link in daemons if (used := self._usage(pi, daemon, link))]
+        return Answers(placement.areas, outcomes, seconds, self._all_readings(), usage)
 
-    def outcomes(self) -> list[Outcome]:
-        """In the order of `plan.areas`."""
-        return [self.failure or _outcome(self.reports[area.name]) for area in self.plan.areas]
+    def _all_readings(self) -> Readings:
+        """What the agents solved for, ours and the daemons'."""
+        ours = [self._readings.of(area) for area in self.placement.host_areas]
+        theirs = [Readings.from_wire(report["readings"]) for report in self.reports.values() if "readings" in report]
+        return reduce(Readings.updated, ours + theirs, NO_READINGS)
+
+    def _usage(self, pi: Pi, daemon: AgentConfig, control: Exchange) -> DaemonUsage | None:
+        """None unless all of its areas have reported."""
+        areas = daemon.areas()
+        if not all(area.name in self.reports for area in areas):
+            return None
+        reports = [self.reports[area.name] for area in areas]
+        links = [
+            (port.bus, port.neighbour, Traffic(*traffic))
+            for area, report in zip(areas, reports, strict=True)
+            for port, traffic in zip(area.ports, report["links"], strict=True)
+        ]
+        peer, ours = control.channel.peer, control.traffic  # as the host counted, so the directions are swapped
+        theirs = Traffic(ours.packets_received, ours.bytes_received, ours.packets_sent, ours.bytes_sent)
+        return DaemonUsage(
+            bus=pi.buses[0],
+            name=daemon.name,
+            buses=[bus.id for bus in daemon.buses],
+            links=[*links, (peer.remote, peer.local, theirs)],
+            cpu_seconds=max(report["cpu_seconds"] for report in reports),
+            method_seconds=sum(report["method_seconds"] for report in reports),
+            run_seconds=max(report["seconds"] for report in reports),
+            peak_rss_mib=max(report["peak_rss_mib"] for report in reports),
+        )
 
     def finish(self, now: float, failure: Outcome | None = None) -> None:
         """End any run of the job that is still going."""
@@ -135,14 +166,14 @@ class Coordinator:
             self.ended, self.failure = now, failure
             for agent in self.endpoint.agents.values():
                 agent.stop("not_converged", "the host ended the run", now)
-            if not any(daemon.devices for daemon in self.plan.daemons):
+            if not any(daemon.devices for daemon in self.placement.daemons):
                 self.close(now, confirm=False)
 
     def close(self, now: float, confirm: bool) -> None:
         """End the job. With `confirm`, daemons that have devices first write their set-points."""
         if self.closed:
             return
-        self._writing = {port for port, daemon in enumerate(self.plan.daemons) if confirm and daemon.devices}
+        self._writing = {port for port, daemon in enumerate(self.placement.daemons) if confirm and daemon.devices}
         runs = msgpack.packb({"confirm": sorted({report["run"] for report in self.reports.values()})})
         for port in self._writing:
             self.exchanges[port].send(0, runs, now)
@@ -168,8 +199,8 @@ class Coordinator:
 
     def _prepare(self, port: int, now: float) -> None:
         """Once a daemon has taken the job, see that it has this experiment's part."""
-        channel, daemon, exchange = self.controls[port], self.plan.daemons[port], self.exchanges[port]
-        if channel.peer_is_old and needs_newer_daemons(self.plan.testbed.feeder, self._settings):
+        channel, daemon, exchange = self.controls[port], self.placement.daemons[port], self.exchanges[port]
+        if channel.peer_is_old and needs_newer_daemons(self.placement.testbed.feeder, self._settings):
             self._refuse(port, "runs release 0.1, which is too old for this run; deploy again to upgrade it", now)
         elif channel.peer_terms != daemon.host_peer().terms and channel.peer_is_old:
             self._refuse(port, TOO_OLD, now)
@@ -184,7 +215,7 @@ class Coordinator:
             return
         self._started = True
         self.began = now if self.began is None else self.began
-        for daemon, exchange in zip(self.plan.daemons, self.exchanges, strict=True):
+        for daemon, exchange in zip(self.placement.daemons, self.exchanges, strict=True):
             exchange.timeout = self._settings.timeout + GRACE
             if any(bus.id in self._roots for bus in daemon.buses):
                 exchange.send(0, msgpack.packb(self._settings.to_wire()), now)
@@ -237,15 +268,16 @@ class Coordinator:
     def _written(self, port: int, problems: list[str], now: float) -> None:
         if port in self._writing:
             self._writing.remove(port)
-            self.device_problems += (f"{self.plan.daemons[port].title}: {problem}" for problem in problems)
+            daemon = self.placement.daemons[port]
+            self.device_problems += (Finding("write", daemon.name, f"{daemon.title}: {text}") for text in problems)
             if not self._writing:
                 self.close(now, confirm=False)
 
     def _refuse(self, port: int, why: str, now: float) -> None:
-        self.finish(now, Outcome("not_converged", message=f"{self.plan.daemons[port].title} {why}"))
+        self.finish(now, Outcome("not_converged", message=f"{self.placement.daemons[port].title} {why}"))
 
     def _give_up(self, port: int, why: str, now: float) -> None:
-        daemons = self.plan.daemons
+        daemons = self.placement.daemons
         message = f"{daemons[port].title} {why}"
         if others := [daemons[n] for n, exchange in enumerate(self.exchanges) if not exchange.heard and n != port]:
             names = [others[0].title, *(daemon.name for daemon in others[1:MOST_NAMED])]
@@ -258,50 +290,10 @@ class Coordinator:
         reports = self.reports
         reports[report["area"]] = report
         if report["cut_short"]:
-            self.finish(now, _outcome(report))
-        elif len(reports) == len(self.plan.areas) and all(
+            self.finish(now, outcome_from_wire(report))
+        elif len(reports) == len(self.placement.areas) and all(
             reports[area.name]["run"] == reports[self._area_across[port.neighbour]]["run"]
-            for area in self.plan.areas
+            for area in self.placement.areas
             for port in area.ports
         ):
             self.finish(now)
-
-
-def _outcome(report: dict[str, Any]) -> Outcome:
-    outcome = Outcome(**report["outcome"], va_deg=report.get("va_deg") or [])
-    outcome.marginals = Marginals(*report["marginals"]) if report.get("marginals") else None
-    outcome.feedback = Feedback(*report["feedback"]) if report.get("feedback") else None
-    outcome.periods = [Outcome(**period) for period in report.get("periods", ())]
-    return outcome
-
-
-def answers_of(host: Coordinator) -> Answers:
-    seconds = host.ended - host.began if host.ended is not None and host.began is not None else 0.0
-    agents = []
-    for pi, daemon, control in zip(host.plan.testbed.pis, host.plan.daemons, host.exchanges, strict=False):
-        areas = daemon.areas()
-        if not all(area.name in host.reports for area in areas):
-            continue
-        reports = [host.reports[area.name] for area in areas]
-        links = [
-            (port.bus, port.neighbour, asdict(Traffic(*traffic)))
-            for area, report in zip(areas, reports, strict=True)
-            for port, traffic in zip(area.ports, report["links"], strict=True)
-        ]
-        peer, ours = control.channel.peer, control.traffic  # as the host counted, so the directions are swapped
-        theirs = asdict(Traffic(ours.packets_received, ours.bytes_received, ours.packets_sent, ours.bytes_sent))
-        links.append((peer.remote, peer.local, theirs))
-        agents.append(
-            {
-                "bus": pi.buses[0],
-                "name": daemon.name,
-                "buses": [bus.id for bus in daemon.buses],
-                **{name: sum(traffic[name] for _, _, traffic in links) for name in theirs},
-                "cpu_seconds": max(report["cpu_seconds"] for report in reports),
-                "method_seconds": sum(report["method_seconds"] for report in reports),
-                "run_seconds": max(report["seconds"] for report in reports),
-                "peak_rss_mib": max(report["peak_rss_mib"] for report in reports),
-                "links": [{"bus": bus, "neighbour": far, **traffic} for bus, far, traffic in links],
-            }
-        )
-    return Answers(host.plan.areas, host.outcomes(), seconds, agents)

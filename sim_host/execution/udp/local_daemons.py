@@ -9,7 +9,7 @@ import subprocess
 import sys
 import tempfile
 import threading
-from collections.abc import AsyncIterator, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 
 from agent.daemon.config import AgentConfig
@@ -21,24 +21,12 @@ from agent.errors import InputError
 from agent.formats.files import write_atomically
 from agent.protocol.peer import KEY_BYTES, Address
 from sim_host.execution.placement import Pi, Testbed
-from sim_host.execution.udp.open_files import make_room_for
+from sim_host.execution.udp.lan import RealLan
 from sim_host.model.feeder import Feeder
 
 MOST_DAEMONS = 200  # about 35 MiB each
 EXIT_PATIENCE = 2.0  # seconds, before a daemon that was told to end is killed
 POSIX = hasattr(os, "setsid")
-
-
-def loopback_testbed(
-    feeder: Feeder, groups: Sequence[tuple[str, ...]], stack: contextlib.ExitStack
-) -> tuple[Testbed, socket.socket, list[socket.socket]]:
-    """A daemon for each group of buses, with fresh keys. The sockets are bound now, so that no port can be lost."""
-    if len(groups) > MOST_DAEMONS:
-        raise InputError(f"--edge asks for {len(groups)} daemons, and the limit is {MOST_DAEMONS}. Name fewer buses.")
-    make_room_for(len(groups))
-    host, *others = (stack.enter_context(open_socket(Address("127.0.0.1", 0))) for _ in range(len(groups) + 1))
-    pis = tuple(Pi(buses, Address(*sock.getsockname())) for buses, sock in zip(groups, others, strict=True))
-    return Testbed(feeder, Address(*host.getsockname()), pis, secrets.token_bytes(KEY_BYTES)), host, others
 
 
 def write_config(config: AgentConfig, folder: Path) -> Path:
@@ -54,7 +42,7 @@ def agent_command() -> list[str]:
     return [sys.executable, str(script)] if script.is_file() else [sys.executable, "-P", "-m", "agent"]
 
 
-class _Daemon:
+class _Process:
     """A thread reads its output, because on Windows the loop that suits UDP cannot watch a process or a pipe."""
 
     def __init__(self, config: AgentConfig, process: subprocess.Popen[bytes], echo: bool) -> None:
@@ -87,26 +75,40 @@ class _Daemon:
         return f"the daemon of bus {config.name} at {config.listen} {how}"
 
 
-class Fleet:
-    """Daemons that can be killed and started again. On POSIX a daemon's socket outlives it, and so keeps its port."""
+class Loopback(RealLan):
+    """A daemon on this machine for each group of buses. On POSIX its socket outlives it, and so keeps its port."""
 
-    def __init__(self, configs: Sequence[AgentConfig], sockets: Sequence[socket.socket], echo: bool) -> None:
-        """With `echo`, what they write is shown on our stderr, but for the routine lines of their logs."""
+    def __init__(self, feeder: Feeder, groups: Sequence[tuple[str, ...]], echo: bool = False) -> None:
+        """With `echo`, what the daemons write is shown on our stderr, but for the routine lines of their logs."""
+        if len(groups) > MOST_DAEMONS:
+            raise InputError(
+                f"--edge asks for {len(groups)} daemons, and the limit is {MOST_DAEMONS}. Name fewer buses."
+            )
+        _make_room_for(len(groups))
+        super().__init__(Address("127.0.0.1", 0))
+        # The sockets are bound now, so that no port can be lost.
+        self._sockets = {buses[0]: self._stack.enter_context(open_socket(Address("127.0.0.1", 0))) for buses in groups}
+        pis = tuple(Pi(buses, Address(*self._sockets[buses[0]].getsockname())) for buses in groups)
+        self.testbed = Testbed(feeder, Address(*self._socket.getsockname()), pis, secrets.token_bytes(KEY_BYTES))
         self._echo = echo
-        self._places = {config.name: (config, sock) for config, sock in zip(configs, sockets, strict=True)}
-        self._running: dict[str, _Daemon] = {}
-        self._lifeline, self._held = os.pipe()  # they exit when `held` closes, even if we are killed outright
+        self._configs: dict[str, AgentConfig] = {}
+        self._running: dict[str, _Process] = {}
 
     @property
     def deaths(self) -> list[asyncio.Task[str]]:
         """A task for each daemon that should be running, which ends if the daemon does."""
         return [daemon.death for daemon in self._running.values()]
 
+    async def open(self, configs: Sequence[AgentConfig]) -> None:
+        self._configs = {config.name: config for config in configs}
+        self._lifeline, self._held = os.pipe()  # they exit when `held` closes, even if we are killed outright
+        await self.start(*self._configs)
+
     async def start(self, *names: str) -> None:
         """Start these daemons and wait until they listen."""
         with tempfile.TemporaryDirectory(prefix="edge-opf-") as scratch:
             for number, name in enumerate(names):
-                self._running[name] = self._spawn(*self._places[name], Path(scratch, str(number)))
+                self._running[name] = self._spawn(self._configs[name], self._sockets[name], Path(scratch, str(number)))
             for name in names:
                 await self._running[name].listening.wait()
 
@@ -125,7 +127,7 @@ class Fleet:
         for name in list(self._running):
             await self.kill(name)
 
-    def _spawn(self, config: AgentConfig, sock: socket.socket, folder: Path) -> _Daemon:
+    def _spawn(self, config: AgentConfig, sock: socket.socket, folder: Path) -> _Process:
         command = [*agent_command(), "run", str(write_config(config, folder)), "--lifeline"]
         if POSIX:
             sock.setblocking(False)
@@ -147,16 +149,26 @@ class Fleet:
             start_new_session=POSIX,
             creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),
         )
-        return _Daemon(config, process, self._echo)
+        return _Process(config, process, self._echo)
 
 
-@contextlib.asynccontextmanager
-async def local_fleet(
-    configs: Sequence[AgentConfig], sockets: Sequence[socket.socket], echo: bool = False
-) -> AsyncIterator[Fleet]:
-    fleet = Fleet(configs, sockets, echo)
+def _make_room_for(daemons: int) -> None:
+    """For their sockets and pipes. A shell on macOS starts with a limit of 256 open files."""
     try:
-        await fleet.start(*(config.name for config in configs))
-        yield fleet
-    finally:
-        await fleet.close()
+        import resource
+    except ImportError:  # Windows, whose limit is far higher
+        return
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    needed = 2 * daemons + 16  # a socket and a pipe for each
+    wanted = 8 * daemons + 256  # with simulated devices, and the files of a program that calls us
+    if soft == resource.RLIM_INFINITY or soft >= wanted:
+        return
+    with contextlib.suppress(OSError, ValueError):
+        raised = wanted if hard == resource.RLIM_INFINITY else min(wanted, hard)
+        resource.setrlimit(resource.RLIMIT_NOFILE, (raised, hard))
+        soft = raised
+    if soft < needed:
+        raise InputError(
+            f"{daemons} daemons need {needed} open files, and this process may have only {soft}. "
+            "Put fewer buses on daemons, or have the hard limit (`ulimit -Hn`) raised."
+        )

@@ -30,9 +30,9 @@ Watch = Callable[[Sequence[Datagram]], None]  # called on the run's event loop, 
 
 
 class Recorder:
-    def __init__(self, keep: bool = True) -> None:
+    def __init__(self, keep: bool = True, watch: Watch | None = None) -> None:
         """Without `keep`, datagrams go only to `watch`."""
-        self.watch: Watch | None = None
+        self._watch = watch
         self._keep = keep
         self.datagrams: list[Datagram] = []  # in the order collected, which is not quite that of time
         self._own: list[tuple[float, Channel, bool, bytes]] = []
@@ -44,7 +44,7 @@ class Recorder:
 
     def collect(self, host: Coordinator, resolved: Mapping[Address | None, Any]) -> None:
         """Move what has arrived so far into `datagrams`, and show it to `watch`."""
-        testbed = host.plan.testbed
+        testbed = host.placement.testbed
         fresh: list[Datagram] = []
 
         @cache
@@ -69,8 +69,8 @@ class Recorder:
             copies.datagrams.clear()
         if self._keep:
             self.datagrams += fresh
-        if self.watch is not None:
-            self.watch(fresh)
+        if self._watch is not None:
+            self._watch(fresh)
         if not self._warned and any(report.get("copies_lost") for report in host.reports.values()):
             self._warned = True
             logging.warning("the capture lacks some datagrams between Pis: the link to the host was too slow for them")

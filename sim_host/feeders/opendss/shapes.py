@@ -10,10 +10,11 @@ import numpy as np
 
 from agent.errors import InputError
 from agent.formats.document import some
+from agent.grid.conditions import Conditions
 from sim_host.feeders.opendss.controls import CONTROLS_OFF
 from sim_host.feeders.opendss.elements import elements, kind_of
 from sim_host.feeders.opendss.engine import settled_circuit
-from sim_host.feeders.profile import DAY, HOUR, Moment, Profile
+from sim_host.feeders.profile import DAY, HOUR, Profile
 from sim_host.model.feeder import Feeder
 
 SHORTEST_STEP = 900  # seconds, which gives 96 periods
@@ -38,11 +39,12 @@ def read_shapes(path: Path, feeder: Feeder, day: int | None) -> Profile:
         ends = 24 * ((day or 1) - 1) + np.arange(step, DAY + 1, step) / HOUR  # OpenDSS solves at each step's end
         loads, load = _loads(dss, path, feeder, shapes, ends)
         suns, prices = _run(dss, feeder, "yearly" if day else "daily", step, ends)
-    moments = []
+    steps = []
     for k, (sun, price) in enumerate(zip(suns, prices, strict=True)):
         time, own = f"{k * step // HOUR:02}:{k * step % HOUR // 60:02}", {bus: row[k] for bus, row in loads.items()}
-        moments.append(Moment(time, k * step, load[k], float(np.mean([*sun.values()] or 1.0)), price, own, sun))
-    return Profile(tuple(moments), step)
+        mean_sun = float(np.mean([*sun.values()] or 1.0))
+        steps.append(Conditions(time, load[k], own, sun=mean_sun, sun_factors=sun, price=price))
+    return Profile(tuple(steps), step)
 
 
 def _shapes(dss: Any, yearly: bool) -> Iterator[tuple[str, str]]:

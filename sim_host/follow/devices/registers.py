@@ -9,7 +9,7 @@ from agent.devices.modbus.register_map import Register
 from agent.devices.modbus.sunspec_controls import ACTIVE, REACTIVE, Knob
 from agent.devices.modbus.sunspec_models import BASES, END, MARKER, MODELS, Model
 from agent.devices.quantities import VOLTS
-from agent.grid.elements import Generator, as_battery
+from agent.grid.elements import Generator
 from sim_host.follow.devices.traits import Traits
 
 Command = tuple[float | None, float | None]
@@ -121,7 +121,7 @@ class Inverter(Bank):
             self.set(self._measurements, "V_SF", -2)
         if unit.battery:
             self.set(713, "Pct_SF", -2)
-        watts = 1e3 * _rating(as_battery(unit))
+        watts = 1e3 * _rating(unit._replace(p_min_kw=0.0, p_max_kw=unit.battery.kw) if unit.battery else unit)
         power = ceil(log10(watts / 65_000))
         self._watts = ceil(watts / 10.0**power) * 10.0**power
         self.set(702 if controls == 704 else 121, "W_SF" if controls == 704 else "WMax_SF", power)

@@ -11,12 +11,11 @@ from agent.grid.elements import Bus, Generator, Line
 from agent.runtime.kernels import INTERPRETER
 from agent.runtime.settings import Settings
 from sim_host import Feeder, load_feeder, solve
-from sim_host.execution.in_process import run_in_process
+from sim_host.execution.in_memory import run_in_process
 from sim_host.execution.numba_backend import COMPILER
 from sim_host.execution.placement import cut_feeder
-from sim_host.results.result import solve_result
 from sim_host.studies.ipopt import solve_central
-from tests.support import INF, SOURCE, column, random_feeder
+from tests.support import INF, SOURCE, checked_result, column, random_feeder
 
 
 def packaged(name):
@@ -122,8 +121,8 @@ def test_too_little_generation_ends_the_run():
 
 def answer(feeder, labels, backend=INTERPRETER):
     settings = Settings("consensus", max_iterations=600, tolerance=1e-3)
-    answers = run_in_process(cut_feeder(feeder, labels), find_method("consensus"), settings, backend, lambda _: None)
-    result = solve_result(feeder, settings, answers)
+    answers = run_in_process(cut_feeder(feeder, labels), find_method("consensus"), settings, backend)
+    result = checked_result(feeder, settings, answers)
     assert result.buses
     return result.status, result.message, result.iterations, result.buses, result.generators
 

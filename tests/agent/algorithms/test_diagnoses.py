@@ -5,7 +5,8 @@ from dataclasses import replace
 
 import pytest
 
-from agent.grid.elements import Bus, Generator, Line, on_all_phases, with_load
+from agent.grid.conditions import with_load
+from agent.grid.elements import Bus, Generator, Line, on_all_phases
 from agent.grid.phases import CONSTANT_POWER
 from sim_host import Feeder, InputError, load_feeder, solve
 from sim_host.studies.comparison import compare

@@ -12,14 +12,13 @@ from agent.runtime.kernels import INTERPRETER
 from agent.runtime.settings import Settings
 from sim_host import Feeder, load_feeder, solve
 from sim_host.cli.display import describe
-from sim_host.execution.in_process import run_in_process
+from sim_host.execution.in_memory import run_in_process
 from sim_host.execution.numba_backend import COMPILER
 from sim_host.execution.placement import cut_feeder
 from sim_host.report.run_page import summary
-from sim_host.results.result import solve_result
 from sim_host.studies.comparison import compare
 from sim_host.studies.ipopt import solve_central
-from tests.support import INF, column
+from tests.support import INF, checked_result, column
 
 
 def triangle():
@@ -134,14 +133,14 @@ def test_what_it_cannot_model_is_refused(feeder, options, words):
 
 def run(feeder, labels, backend=INTERPRETER, method=None):
     areas = cut_feeder(feeder, dict(zip((bus.id for bus in feeder.buses), labels, strict=False)))
-    return run_in_process(areas, method or find_method("icc"), Settings("icc"), backend, lambda _: None)
+    return run_in_process(areas, method or find_method("icc"), Settings("icc"), backend)
 
 
 @pytest.mark.parametrize("feeder", [triangle, low_voltage])
 @pytest.mark.parametrize("backend", [INTERPRETER, pytest.param(COMPILER, marks=pytest.mark.slow)])
 def test_any_cut_gives_the_same_bits(feeder, backend):
     def answer(*how):
-        result = solve_result(feeder(), Settings("icc"), run(feeder(), *how))
+        result = checked_result(feeder(), Settings("icc"), run(feeder(), *how))
         return result.status, result.buses, result.generators, result.history
 
     assert answer("abcd", backend) == answer("aabb", backend) == answer("")

@@ -13,10 +13,9 @@ from agent.runtime.method import Outcome, Task
 from agent.runtime.settings import Settings
 from sim_host import Feeder, InputError, load_feeder, solve
 from sim_host.execution.placement import cut_feeder
-from sim_host.results.answers import Answers
-from sim_host.results.result import solve_result
+from sim_host.results.solution import Answers
 from sim_host.studies.ipopt import solve_central
-from tests.support import SOURCE, column, random_mesh, with_generators
+from tests.support import SOURCE, checked_result, column, random_mesh, with_generators
 
 
 def ring(**tie):
@@ -110,7 +109,7 @@ def test_what_cannot_be_met_is_named(areas):
 
 def test_a_feeder_whose_own_set_points_are_valid_is_never_called_infeasible():
     feeder = ring()
-    result = solve_result(feeder, Settings(), Answers(cut_feeder(feeder, {}), [Outcome("infeasible")], 0.0))
+    result = checked_result(feeder, Settings(), Answers(cut_feeder(feeder, {}), [Outcome("infeasible")], 0.0))
     assert (result.status, "own set-points meet every limit" in result.message) == ("not_converged", True)
 
 
@@ -121,7 +120,7 @@ def test_a_warm_start_is_shorter():
         areas = cut_feeder(now, {"8": "a", "13": "b"})
         transport = InProcessTransport([Task(NEWTON, area, settings, memory=memories[area.name]) for area in areas])
         list(transport.run())
-        result = solve_result(now, settings, Answers(areas, transport.outcomes(), 0.0))
+        result = checked_result(now, settings, Answers(areas, transport.outcomes(), 0.0))
         assert result.value == pytest.approx(solve_central(now, "cost").value, rel=1e-6)
         counts.append(result.iterations)
     assert counts[-1] < 0.7 * counts[0]

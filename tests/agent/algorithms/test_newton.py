@@ -8,8 +8,8 @@ from dataclasses import replace
 import pytest
 
 from agent.algorithms.newton import NEWTON
+from agent.grid.conditions import Conditions, under
 from agent.grid.elements import OBJECTIVES, Bus, Generator, Line
-from agent.grid.readings import Readings, as_read
 from agent.runtime.in_process import InProcessTransport
 from agent.runtime.method import Task
 from agent.runtime.settings import Settings
@@ -17,10 +17,9 @@ from sim_host import Feeder, load_feeder, solve
 from sim_host.execution.placement import cut_feeder
 from sim_host.feeders.synthetic import study_feeder, with_pv
 from sim_host.model.overrides import with_overrides
-from sim_host.results.answers import Answers
-from sim_host.results.result import solve_result
+from sim_host.results.solution import Answers
 from sim_host.studies.ipopt import solve_central
-from tests.support import SOURCE, column, random_feeder, with_generators
+from tests.support import SOURCE, checked_result, column, random_feeder, with_generators
 
 
 def assert_optimal(feeder, objective):
@@ -197,13 +196,16 @@ def test_a_warm_start_is_shorter_wherever_the_buses_run_and_survives_a_lost_memo
         memories, results = defaultdict(dict), []
         for step, sun in enumerate([0.0, 0.1, 0.6, 0.63, 0.66, 0.69]):
             loads = {bus.id: (bus.p_kw * (0.6 - step / 50), bus.q_kvar / 2) for bus in feeder.buses}
-            now = as_read(feeder, Readings(loads, {u.id: sun * u.p_max_kw for u in feeder.generators if u.solar}))
+            now = under(
+                feeder,
+                Conditions(loads=loads, available={u.id: sun * u.p_max_kw for u in feeder.generators if u.solar}),
+            )
             settings, areas = Settings(curtail=True, warm=warm), cut_feeder(now, labels)
             if step == forget_at:
                 memories[areas[-1].name].clear()
             transport = InProcessTransport([Task(NEWTON, area, settings, memory=memories[area.name]) for area in areas])
             list(transport.run())
-            results.append(solve_result(now, settings, Answers(areas, transport.outcomes(), 0.0)))
+            results.append(checked_result(now, settings, Answers(areas, transport.outcomes(), 0.0)))
             assert results[-1].value == pytest.approx(solve_central(now.as_run(settings), "cost").value, rel=1e-6)
         return [result.iterations for result in results], results[-1].buses
 

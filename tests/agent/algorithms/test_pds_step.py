@@ -13,7 +13,7 @@ from agent.daemon.config_file import config_text, load_config
 from agent.errors import InputError
 from agent.runtime.settings import Settings
 from sim_host import solve
-from sim_host.follow.scenario import load_scenario
+from sim_host.follow.staging import load_staging
 from tests.support import ROOT, host_json
 
 STEP = 0.01
@@ -132,7 +132,7 @@ def test_in_a_scenario(tmp_path):
     folder = ROOT / "configs/sunny-day"
     head = f"format: 1\nfeeder: {folder / 'feeder.yaml'}\nprofile: {folder / 'profile.csv'}\nstep: 0.3\n"
     (tmp_path / "s.yaml").write_text(head + "algorithm: pds\n")
-    assert load_scenario(tmp_path / "s.yaml").settings.step == 0.3
+    assert load_staging(tmp_path / "s.yaml")[1].settings.step == 0.3
     (tmp_path / "s.yaml").write_text(head)
     with pytest.raises(InputError, match="Leave out step, which is for pds"):
-        load_scenario(tmp_path / "s.yaml")
+        load_staging(tmp_path / "s.yaml")

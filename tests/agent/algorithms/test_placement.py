@@ -7,17 +7,16 @@ import pytest
 from agent.algorithms import find_method
 from agent.runtime.kernels import INTERPRETER
 from agent.runtime.settings import Settings
-from sim_host.execution.in_process import run_in_process
+from sim_host.execution.in_memory import run_in_process
 from sim_host.execution.numba_backend import COMPILER
 from sim_host.execution.placement import cut_feeder
-from sim_host.results.result import solve_result
-from tests.support import random_feeder
+from tests.support import checked_result, random_feeder
 
 
 def answer(feeder, algorithm, labels, backend=INTERPRETER):
     settings = Settings(algorithm, max_iterations=400)
-    answers = run_in_process(cut_feeder(feeder, labels), find_method(algorithm), settings, backend, lambda _: None)
-    result = solve_result(feeder, settings, answers)
+    answers = run_in_process(cut_feeder(feeder, labels), find_method(algorithm), settings, backend)
+    result = checked_result(feeder, settings, answers)
     assert result.buses
     return result.status, result.iterations, result.buses, result.generators
 

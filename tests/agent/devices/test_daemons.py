@@ -8,15 +8,11 @@ from dataclasses import replace
 
 import pytest
 
-from agent.daemon.udp import open_socket
 from agent.devices.config import Control
 from agent.devices.schema import devices_document
-from agent.grid.readings import Readings
-from agent.runtime.kernels import INTERPRETER
-from agent.runtime.settings import Settings
-from sim_host import load_feeder
-from sim_host.execution.placement import make_plan
-from sim_host.execution.udp import session
+from agent.grid.conditions import Conditions, Readings
+from sim_host import load_feeder, run
+from sim_host.execution.placement import place
 from sim_host.execution.udp.coordinator import Coordinator
 from sim_host.follow.devices.servers import KINDS, start_server
 from sim_host.testbed.file import load_testbed
@@ -68,9 +64,7 @@ def controlled(server):
 
 
 async def solve(lab):
-    plan = make_plan(load_testbed(lab.file))
-    async with session.open_session(plan, open_socket(plan.testbed.host), INTERPRETER, lambda text: None) as hosting:
-        return await hosting.control(Settings(algorithm="newton"))
+    return await to_thread(run, lab.file)
 
 
 async def test_nothing_is_written_by_default(lab, farm):
@@ -88,7 +82,11 @@ async def test_nothing_is_written_by_default(lab, farm):
 async def test_only_a_checked_run_is_written_and_sigterm_leaves_the_fallback(lab, farm, monkeypatch):
     server = await farm("sunspec704", Control(write=True))
     with monkeypatch.context() as patch:  # the host checks the answer against loads that the agents did not have
-        patch.setattr(Coordinator, "all_readings", lambda host: Readings({"farm": (900, 400)}, {"solar": 250}))
+        patch.setattr(
+            Coordinator,
+            "_all_readings",
+            lambda host: Readings(Conditions(loads={"farm": (900, 400)}, available={"solar": 250})),
+        )
         assert (await solve(lab))["status"] != "converged"
     assert "converged after" in lab.log(0)
     result = await solve(lab)
@@ -115,7 +113,7 @@ async def test_status_shows_the_fallback_in_force_and_a_device_that_died_while_i
     for said in ("unit 2 is unprotected: it has no revert timer", "1.0200 p.u."):
         assert said in " ".join(done.stdout.split())
     await server.close()
-    (pi,) = (await ask_status(make_plan(load_testbed(lab.file)), 10))["pis"]
+    (pi,) = (await ask_status(place(load_testbed(lab.file)), 10))["pis"]
     assert ("is down" in pi["problem"], pi["devices"][1]["setpoint"]["state"]) == (True, "device down")
 
 

@@ -7,7 +7,7 @@ import pytest
 
 from agent.daemon.config_file import config_text, load_config
 from agent.errors import InputError
-from sim_host.execution.placement import make_plan
+from sim_host.execution.placement import place
 from sim_host.testbed.bundle import make_bundles
 from sim_host.testbed.file import load_testbed
 from tests.support import ROOT
@@ -39,7 +39,7 @@ METERED = f"""{TESTBED}          - {{quantity: volts_ab, address: 4, minimum: 30
 
 def plan_of(folder, text=TESTBED):
     (folder / "testbed.yaml").write_text(text)
-    return make_plan(load_testbed(folder / "testbed.yaml"))
+    return place(load_testbed(folder / "testbed.yaml"))
 
 
 @pytest.mark.parametrize("text", [TESTBED, METERED, TESTBED.replace("control:", "#")])

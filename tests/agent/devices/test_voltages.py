@@ -14,6 +14,7 @@ from agent.devices.modbus.sunspec_models import MARKER, MODELS, VOLTAGE_MODELS
 from agent.devices.supervisor import Supervisor
 from agent.devices.voltage import per_unit
 from agent.grid.area import Area
+from agent.grid.conditions import Conditions, Readings
 from agent.grid.elements import Bus, Generator
 from agent.grid.phases import BusPhases
 from sim_host.follow.devices.servers import KINDS
@@ -69,7 +70,7 @@ async def test_a_servers_voltages_reach_the_readings_and_are_never_old(bench, ki
     server.set_voltages({None: 1.0})
     assert (await balanced.read(AREA)).voltages
     await server.close()
-    assert (await balanced.read(AREA))[:3] == ({"1": (0, 0)}, {"pv": 0}, {})
+    assert await balanced.read(AREA) == Readings(Conditions(loads={"1": (0, 0)}, available={"pv": 0}))
 
 
 @pytest.mark.parametrize(
@@ -106,7 +107,7 @@ async def test_a_refused_voltage_or_a_frozen_device_fails_no_run(bench):
     load, beat = Register("load_kw", 0, "float64"), Register("heartbeat", 4, "uint16")
     entry = MappedDevice(str(server.address), unit=METER_UNIT, bus="1", nominal_volts=480)
     absent = bench.supervise([replace(entry, registers=(load, Register("volts_a", 900)))])
-    assert (await absent.read(AREA))[:3] == ({"1": (0, 0)}, {}, {})
+    assert await absent.read(AREA) == Readings(Conditions(loads={"1": (0, 0)}))
     server.set_voltages({None: 1.0})
     frozen = bench.supervise([replace(entry, registers=(beat, Register("volts_a", 12, "float64")))])
     assert [len((await frozen.read(AREA)).voltages) for _ in range(2)] == [1, 0]

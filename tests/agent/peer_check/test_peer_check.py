@@ -12,7 +12,7 @@ from agent.runtime.kernels import INTERPRETER
 from agent.runtime.method import Method
 from agent.runtime.settings import Settings
 from sim_host import load_feeder
-from sim_host.execution.in_process import run_in_process
+from sim_host.execution.in_memory import run_in_process
 from sim_host.execution.placement import cut_feeder
 from sim_host.model.overrides import with_overrides
 from tests.made_up_circuits import circuit
@@ -42,7 +42,7 @@ def outcomes(feeder, algorithm="newton", spoil=None, seen=None, apart=True, obje
 
     areas = cut_feeder(feeder, {bus.id: bus.id for bus in feeder.buses} if apart else {})
     whole = checked(Method(solve))
-    return run_in_process(areas, whole, Settings(algorithm, objective), INTERPRETER, lambda text: None).outcomes
+    return run_in_process(areas, whole, Settings(algorithm, objective), INTERPRETER).outcomes
 
 
 def verdicts(*arguments, **options):

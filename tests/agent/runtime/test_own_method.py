@@ -12,7 +12,7 @@ from agent import Method, Outcome, Settings, area_tree
 from agent.algorithms import find_method
 from agent.runtime.kernels import INTERPRETER
 from sim_host import load_feeder
-from sim_host.execution.in_process import run_in_process
+from sim_host.execution.in_memory import run_in_process
 from sim_host.execution.placement import cut_feeder
 from tests.support import BIN, ROOT, column, host, host_json, random_feeder, wait_until
 
@@ -73,7 +73,7 @@ async def waits(area, links, settings):
 @pytest.mark.parametrize(("solve", "said"), [(raises, "failed at bus 4: ZeroDivisionError"), (waits, "is stuck")])
 def test_a_faulty_method_ends_with_a_message(solve, said):
     areas = cut_feeder(load_feeder("case22"), {"4": "edge"})
-    answers = run_in_process(areas, Method(solve), Settings(), INTERPRETER, lambda _: None)
+    answers = run_in_process(areas, Method(solve), Settings(), INTERPRETER)
     assert all(outcome.status == "not_converged" and said in outcome.message for outcome in answers.outcomes)
 
 
@@ -83,14 +83,14 @@ def no_coroutine(area, links, settings):
 
 @pytest.mark.parametrize("solve", [raises, no_coroutine])
 def test_the_traceback_begins_in_the_method(solve, caplog):
-    run_in_process(cut_feeder(load_feeder("case22"), {"4": "edge"}), Method(solve), Settings(), INTERPRETER, print)
+    run_in_process(cut_feeder(load_feeder("case22"), {"4": "edge"}), Method(solve), Settings(), INTERPRETER)
     (logged,) = caplog.messages
     assert (logged.count('File "'), f"in {solve.__name__}" in logged, "1 / 0" in logged) == (1, True, True)
 
 
 def test_a_built_in_method_gives_no_traceback(caplog):
     areas = [replace(area, lines=None) for area in cut_feeder(load_feeder("case22"), {})]
-    answers = run_in_process(areas, find_method("pds"), Settings(), INTERPRETER, lambda _: None)
+    answers = run_in_process(areas, find_method("pds"), Settings(), INTERPRETER)
     assert "TypeError" in answers.outcomes[0].message
     assert not caplog.messages
 

@@ -6,7 +6,7 @@ from typer.testing import CliRunner
 from agent.protocol.peer import OUTCOMES
 from sim_host.cli import app, follow, paper, status
 from sim_host.cli.display import agents_table, table
-from sim_host.follow.totals import TOTALS
+from sim_host.follow.day import TOTALS
 from sim_host.results.result import Result
 from sim_host.studies import paper as study
 from tests.support import ROOT
@@ -44,7 +44,11 @@ def test_slow_commands_on_made_up_figures():
     pi["last"] = {"algorithm": "d-sdp-admm", "status": "not_converged", "age_s": 3600}
     day = Result(scenario="day", status="not_converged", algorithm="newton", seconds=9, message=why, warm=True)
     step = {"time": "12:00", "status": "unreachable", "message": why, "violation_pu": 0.01, "plan_problem": why}
-    day.update(steps=[step | {"meter_faults": [why], "device_problems": []}], mean_iterations=5, plant="OpenDSS")
+    day.update(
+        steps=[step | {"meter_faults": [why], "ignored_meters": ["27"], "device_problems": []}],
+        mean_iterations=5,
+        plant="OpenDSS",
+    )
     day["totals"] = {side + key: 1234 for key, _, _ in TOTALS for side in ("", "uncontrolled_", "curves_")}
     row = {"feeder": "case141", "run": "pds, paper's test", "status": "not_converged", "largest_error": 0.01}
     row |= study._performance(*study.TABLE_2["case85"])

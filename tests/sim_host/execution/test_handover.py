@@ -16,9 +16,9 @@ from agent.protocol.packet import HOST, decode
 from agent.protocol.peer import Address
 from agent.runtime.settings import Schedule, Settings
 from sim_host import load_feeder, run, solve
-from sim_host.execution.placement import Pi, Testbed, make_plan
-from sim_host.execution.simulation.simulator import Faults, Simulator
-from sim_host.execution.simulation.trials import judge
+from sim_host.execution.placement import Pi, Testbed, place
+from sim_host.execution.simulation.simulator import Faults
+from sim_host.execution.simulation.trials import problem_in_run
 from sim_host.testbed.file import load_testbed
 from tests.support import ROOT, column, host, host_json, random_feeder, random_mesh
 
@@ -27,7 +27,7 @@ SMALL = load_feeder(ROOT / "configs/small-feeder.yaml")
 
 def rack(feeder, groups, **more):
     pis = tuple(Pi(tuple(own), Address(f"pi{n}", 1), name=f"pi{n}") for n, own in enumerate(groups) if own)
-    return make_plan(Testbed(feeder, Address("host", 1), pis, bytes(range(32)), **more))
+    return Testbed(feeder, Address("host", 1), pis, bytes(range(32)), **more)
 
 
 def dealt(feeder, dice):
@@ -36,31 +36,31 @@ def dealt(feeder, dice):
 
 
 @pytest.mark.parametrize(("seeds", "experiments"), [(12, 4), pytest.param(30, 50, marks=pytest.mark.slow)])
-def test_experiments_follow_each_other_through_faults_and_never_mix(seeds, experiments):
+def test_experiments_follow_each_other_through_faults_and_never_mix(seeds, experiments, simulate):
     """Most have the same buses and lines, so that only the hand-over tells their loads apart."""
     happened = Counter()
     for seed in range(seeds):
         dice, base = random.Random(seed), random_feeder(seed, 6)
         faults = Faults.drawn(dice)
         faults = replace(faults, restarts=experiments * faults.restarts // 2, until=faults.until * experiments / 2)
-        simulator = Simulator(rack(SMALL, [["junction"], ["mill"], ["farm"]]), faults, seed)
-        plan = dealt(base, dice)
+        simulator = simulate(rack(SMALL, [["junction"], ["mill"], ["farm"]]), faults, seed)
+        bed = dealt(base, dice)
         for _ in range(experiments):
             loads = tuple(bus._replace(p_kw=bus.p_kw * dice.uniform(0.98, 1)) for bus in base.buses)
-            same_places = make_plan(replace(plan.testbed, feeder=replace(base, buses=loads)))
-            plan = dice.choice([same_places, dealt(same_places.testbed.feeder, dice)])
-            other = dice.choice([plan, plan, plan, simulator.plan, dealt(random_mesh(seed, 5), dice)])
-            assert judge(simulator, other, Settings()) == "", seed
+            same_places = replace(bed, feeder=replace(base, buses=loads))
+            bed = dice.choice([same_places, dealt(same_places.feeder, dice)])
+            other = dice.choice([bed, bed, bed, simulator.testbed, dealt(random_mesh(seed, 5), dice)])
+            assert problem_in_run(simulator, other, Settings()) == "", seed
         happened += simulator.happened
     assert happened["restart"] > seeds / 2 and happened["loss"] > 100
 
 
-def test_a_schedule_goes_back_to_the_installed_config():
+def test_a_schedule_goes_back_to_the_installed_config(simulate):
     groups = [["substation", "junction"], ["school", "village"], ["mill", "farm"]]
-    simulator = Simulator(rack(SMALL, groups, schedule=Schedule(1.0, Settings())), Faults(), 0)
+    simulator = simulate(rack(SMALL, groups, schedule=Schedule(1.0, Settings())), Faults(), 0)
     simulator.run(3.0)
-    assert judge(simulator, rack(load_feeder("case22"), [[], ["4"], ["9"]]), Settings()) == ""
-    farm = simulator.processes[Address("pi2", 1)]
+    assert problem_in_run(simulator, rack(load_feeder("case22"), [[], ["4"], ["9"]]), Settings()) == ""
+    farm = simulator.daemons[Address("pi2", 1)].core
     farm.status_link.setpoints.clear()
     simulator.run(simulator.now + 60)
     solar = next(unit for unit in solve(SMALL).generators if unit["id"] == "solar")
@@ -83,8 +83,8 @@ def with_solar(**changes):
 )
 def test_a_pi_with_a_device_refuses_a_run_that_changes_what_it_is(feeder, bus, words):
     site = {"devices": {"pi0": (SunSpecDevice("inverter:502", generator="solar"),)}}
-    (installed,) = rack(SMALL, [["farm"]], **site, control=Control(write=True)).daemons
-    (wanted,) = rack(feeder, [[bus]], **site, control=Control(write=True)).daemons
+    (installed,) = place(rack(SMALL, [["farm"]], **site, control=Control(write=True))).daemons
+    (wanted,) = place(rack(feeder, [[bus]], **site, control=Control(write=True))).daemons
     if words:
         with pytest.raises(InputError, match=words):
             accept(installed, handover(wanted, bytes(16)))
@@ -132,7 +132,7 @@ def test_a_capture_holds_no_key_and_a_pi_hears_of_its_own_load_alone(named, tmp_
     assert run(named.file, feeder=feeder, edge="5,6", pcap=tmp_path / "x.pcap").status == "converged"
     datagrams = [bytes(frame[UDP].payload) for frame in rdpcap(str(tmp_path / "x.pcap"))]
     bed = load_testbed(named.file, read_feeder=lambda *_: feeder, deal=lambda _: [("5",), ("6",)])
-    keys = [bed.secret, *(key for daemon in make_plan(bed).daemons for key in daemon.keys.values())]
+    keys = [bed.secret, *(key for daemon in place(bed).daemons for key in daemon.keys.values())]
     assert not any(form in b"".join(datagrams) for key in keys for form in (key[:8], key[:8].hex().encode()))
     to_ada = [data for data in datagrams if (decode(data).sender, decode(data).receiver) == (HOST, "ada")]
     assert [bus.id for bus in feeder.buses if repr(bus.p_kw).encode() in b"".join(to_ada)] == ["5"]

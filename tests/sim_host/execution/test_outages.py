@@ -1,5 +1,6 @@
 """Pis that die and racks that are partitioned, on the simulator, with a host that stands in and with no host."""
 
+import contextlib
 import random
 from collections import Counter
 from dataclasses import replace
@@ -14,9 +15,9 @@ from agent.runtime.settings import Schedule, Settings
 from sim_host import load_feeder
 from sim_host.execution.placement import Pi, Testbed
 from sim_host.execution.simulation import outages
+from sim_host.execution.simulation.devices import PowerFlowPlant
 from sim_host.execution.simulation.outages import PERIOD, TIMEOUT, run_outage
-from sim_host.execution.simulation.rack import Rack, with_devices
-from sim_host.execution.simulation.simulator import Faults
+from sim_host.execution.simulation.simulator import Faults, Simulator
 from tests.support import ROOT, random_feeder, random_mesh
 
 SMALL = load_feeder(ROOT / "configs/small-feeder.yaml")
@@ -30,27 +31,28 @@ def feeder_of(number):
 @pytest.fixture
 def wrong_answers(monkeypatch):
     """While the faults last, a method now and then lies about a voltage. Nothing may be written from such a run."""
-    racks, dice, optimise = [], random.Random(), newton.optimise
+    watched, dice, optimise = [], random.Random(), newton.optimise
 
-    class Watched(Rack):
-        def __init__(self, plan, faults, seed):
-            super().__init__(plan, faults, seed)
-            racks[:] = [self]
-            dice.seed(seed)
+    class Watched(outages.Outage):
+        def __init__(self, simulator, *more):
+            super().__init__(simulator, *more)
+            watched[:] = [self]
+            dice.seed(simulator.faults.until)
 
     async def spoilt(model, settings):
-        outcome, (rack,) = await optimise(model, settings), racks
+        outcome, (outage,) = await optimise(model, settings), watched
+        rack = outage.simulator
         # Where a source's voltage is free, moving all of its piece alike gives another right answer.
         at_source = model.links.parent is None
         alone = at_source and len(outcome.vm_pu) == 1 and not model.links.children
         if outcome.status == "converged" and rack.now < rack.faults.until and dice.random() < 0.2 and not alone:
             outcome.vm_pu[-1] += -0.002 if at_source else 0.002
-            agents = (agent for process in rack.processes.values() for agent in process.endpoint.agents.values())
-            rack.rejected.update(agent.run.id for agent in agents if agent.memory is model.links.memory)
+            agents = (agent for carrier in rack._carriers.values() for agent in carrier.endpoint.agents.values())
+            outage.wrong_runs.update(agent.run.id for agent in agents if agent.memory is model.links.memory)
             rack.happened["wrong answer"] += 1
         return outcome
 
-    monkeypatch.setattr(outages, "Rack", Watched)
+    monkeypatch.setattr(outages, "Outage", Watched)
     monkeypatch.setattr(newton, "optimise", spoilt)
 
 
@@ -73,11 +75,26 @@ def test_it_catches_a_check_that_passes_everything(wrong_answers, monkeypatch):
     assert any("did not pass its check" in trial.problem for trial in sweep(40))
 
 
-def rack_of(feeder, groups=None, plant=None, **settings):
-    groups = groups or [(bus.id,) for bus in feeder.buses]
-    pis = tuple(Pi(tuple(group), at(group[0])) for group in groups)
-    schedule = Schedule(PERIOD, Settings(**{"carry_on": True, "timeout": TIMEOUT, "warm": True} | settings))
-    return Rack(with_devices(Testbed(feeder, None, pis, b"secret", schedule=schedule)), Faults(), 0, plant)
+@pytest.fixture
+def rack_of():
+    """Makes a Pi for each bus, and no host. With a `plant` that differs, its inverters show their voltages."""
+
+    def make(feeder, plant=None, **settings):
+        pis = tuple(Pi((bus.id,), at(bus.id)) for bus in feeder.buses)
+        schedule = Schedule(PERIOD, Settings(**{"carry_on": True, "timeout": TIMEOUT, "warm": True} | settings))
+        true = PowerFlowPlant(plant or feeder)
+        testbed = true.wired_to(Testbed(feeder, None, pis, b"secret", schedule=schedule), PERIOD, meters=bool(plant))
+        rack = stack.enter_context(Simulator(testbed, Faults(), 0, true))
+        rack.plant = true
+        return rack
+
+    with contextlib.ExitStack() as stack:
+        yield make
+
+
+def setpoints(rack):
+    """The writes that were not the fallback."""
+    return [write for write in rack.plant.writes if write.power]
 
 
 def at(bus):
@@ -85,36 +102,37 @@ def at(bus):
 
 
 def last(rack, bus):
-    return rack.processes[at(bus)].status_link._last
+    return rack.daemons[at(bus)].core.status_link._last
 
 
 def statuses(rack):
-    return {address.host: last(rack, address.host).get("status") for address in rack.processes}
+    return {address.host: last(rack, address.host).get("status") for address in rack.daemons}
 
 
-def test_the_pieces_keep_the_optimum_and_a_pi_that_returns_rejoins():
+def test_the_pieces_keep_the_optimum_and_a_pi_that_returns_rejoins(rack_of):
     rack = rack_of(SMALL)
     rack.restart(at("junction"), 5, 40)
     rack.run(5)
-    whole = dict(rack.in_force)
+    whole = dict(rack.plant.in_force)
     rack.run(39)
     assert set(statuses(rack).values()) == {"degraded"}
     assert "junction-mill" in last(rack, "farm")["message"]
-    assert {name for write in rack.writes if write.at > 25 for name in write.setpoints} == {"solar", "diesel"}
-    assert all(rack.in_force[name].real == pytest.approx(whole[name].real, abs=1) for name in whole)
+    assert {write.generator for write in setpoints(rack) if write.at > 25} == {"solar", "diesel"}
+    assert all(rack.plant.in_force[name].real == pytest.approx(whole[name].real, abs=1) for name in whole)
     rack.run(59)
     assert set(statuses(rack).values()) == {"converged"}
-    assert rack.in_force == pytest.approx(whole, abs=0.1)
+    assert rack.plant.in_force == pytest.approx(whole, abs=0.1)
 
 
-def test_without_carry_on_nothing_is_written():
+def test_without_carry_on_nothing_is_written(rack_of):
     rack = rack_of(SMALL, carry_on=False)
     rack.restart(at("farm"), 5, inf)
     rack.run(60)
-    assert max(write.at for write in rack.writes) < 5
+    assert max(write.at for write in setpoints(rack)) < 5
+    assert rack.plant.in_force == {"solar": 0, "diesel": 0}  # the dead Pi's by its timer, the other by its daemon
 
 
-def test_a_link_that_works_one_way_is_lost_and_a_pi_alone_does_not_optimise():
+def test_a_link_that_works_one_way_is_lost_and_a_pi_alone_does_not_optimise(rack_of):
     rack = rack_of(SMALL)
     rack.cut(at("mill"), at("farm"), 5, inf)
     rack.run(39)
@@ -122,15 +140,15 @@ def test_a_link_that_works_one_way_is_lost_and_a_pi_alone_does_not_optimise():
     assert "cut off" in last(rack, "farm")["message"]
 
 
-def test_a_pi_that_has_had_no_run_does_not_guess():
+def test_a_pi_that_has_had_no_run_does_not_guess(rack_of):
     rack = rack_of(SMALL)
     rack.restart(at("farm"), 0.0, inf)
     rack.run(39)
-    assert rack.writes == []
+    assert setpoints(rack) == []
     assert "no checked run" in last(rack, "mill")["message"]
 
 
-def test_the_others_go_on_around_a_pi_that_has_forgotten():
+def test_the_others_go_on_around_a_pi_that_has_forgotten(rack_of):
     rack = rack_of(SMALL)
     rack.restart(at("mill"), 5, inf)
     rack.restart(at("junction"), 6, 1)
@@ -140,7 +158,7 @@ def test_the_others_go_on_around_a_pi_that_has_forgotten():
 
 
 @pytest.mark.parametrize("victim", [bus.id for bus in SMALL.buses])
-def test_a_loop(victim):
+def test_a_loop(victim, rack_of):
     tie = SMALL.lines[2]._replace(id="tie", from_bus="village", to_bus="farm")
     rack = rack_of(replace(SMALL, lines=(*SMALL.lines, tie)))
     rack.restart(at(victim), 5, inf)
@@ -153,21 +171,21 @@ def test_a_loop(victim):
 @pytest.mark.parametrize(
     ("name", "victim"), [*(("mixed", n) for n in (0, 1, 3, 5, 8, 9)), ("two_feeds", 0), ("two_feeds", 2)]
 )
-def test_three_phases(name, victim):
+def test_three_phases(name, victim, rack_of):
     feeder = load_feeder(ROOT / f"tests/circuits/{name}.dss")
     rack = rack_of(feeder, objective="loss")
     rack.restart(at(feeder.buses[victim].id), 5, inf)
     rack.run(5)
-    before = {name: core.endpoint.agents[name.host].run.outcome.vm_pu for name, core in rack.processes.items()}
+    before = {name: each.core.endpoint.agents[name.host].run.outcome.vm_pu for name, each in rack.daemons.items()}
     rack.run(19)
-    for address, core in rack.processes.items():
-        run = core.endpoint.agents[address.host].run
+    for address, daemon in rack.daemons.items():
+        run = daemon.core.endpoint.agents[address.host].run
         if len(run.area.ports) > len(run.left):
             assert run.status == "degraded", run.outcome.message
             assert run.outcome.vm_pu == pytest.approx(before[address], abs=5e-3)
 
 
-def test_a_piece_whose_answer_is_wrong_writes_nothing(monkeypatch):
+def test_a_piece_whose_answer_is_wrong_writes_nothing(monkeypatch, rack_of):
     rack = rack_of(SMALL)
     rack.restart(at("junction"), 5, inf)
     rack.run(5)
@@ -179,12 +197,12 @@ def test_a_piece_whose_answer_is_wrong_writes_nothing(monkeypatch):
 
     monkeypatch.setattr(newton, "optimise", wrong)
     rack.run(39)
-    assert max(write.at for write in rack.writes) < 5
+    assert max(write.at for write in setpoints(rack)) < 5
     assert "own check" in last(rack, "farm")["message"]
 
 
 @pytest.mark.parametrize("victim", [pytest.param(None, marks=pytest.mark.slow), "junction"])
-def test_feedback_on_a_schedule_holds_the_limit_of_a_plant_that_differs(victim):
+def test_feedback_on_a_schedule_holds_the_limit_of_a_plant_that_differs(victim, rack_of):
     units = tuple(
         u._replace(p_max_kw=4000, kva=4000, q_min_kvar=0, q_max_kvar=0) if u.id == "solar" else u
         for u in SMALL.generators
@@ -197,6 +215,6 @@ def test_feedback_on_a_schedule_holds_the_limit_of_a_plant_that_differs(victim):
         if victim:
             rack.restart(at(victim), 0.9, inf)  # before anything has been measured
         rack.run(49)
-        highest[feedback] = max(rack.voltages().values())
+        highest[feedback] = max(rack.plant.voltages().values())
     assert highest[False] > 1.055
     assert highest[True] == pytest.approx(1.05, abs=5e-4)

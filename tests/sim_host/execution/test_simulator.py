@@ -12,9 +12,11 @@ from agent.protocol.exchange import Exchange
 from agent.protocol.peer import Address
 from agent.runtime.settings import Schedule, Settings
 from sim_host import load_feeder
-from sim_host.execution.placement import Pi, Testbed, make_plan
-from sim_host.execution.simulation.simulator import Faults, Simulator
+from sim_host.execution.placement import Pi, Testbed
+from sim_host.execution.runner import Runner
+from sim_host.execution.simulation.simulator import Faults
 from sim_host.execution.simulation.trials import run_trial
+from sim_host.execution.udp.daemons import Daemons
 from sim_host.studies.ipopt import solve_central
 from tests.support import ROOT, host_json, random_feeder, random_mesh
 
@@ -81,16 +83,16 @@ def _forget(exchange):
 
 def bed(groups, **options):
     pis = tuple(Pi(group, Address(f"pi{n}", 1)) for n, group in enumerate(groups))
-    return make_plan(Testbed(SMALL, options.pop("host", Address("host", 1)), pis, b"secret", **options))
+    return Testbed(SMALL, options.pop("host", Address("host", 1)), pis, b"secret", **options)
 
 
-def test_a_partition_that_heals_is_waited_out_and_one_that_lasts_names_the_link():
+def test_a_partition_that_heals_is_waited_out_and_one_that_lasts_names_the_link(simulate):
     line = SMALL.lines[1]
-    plan = bed([(line.from_bus,), (line.to_bus,)])
+    testbed = bed([(line.from_bus,), (line.to_bus,)])
     for length, status in ((12.0, "converged"), (1e9, "unreachable")):
-        simulator = Simulator(plan, Faults(), 0)
+        simulator = simulate(testbed)
         simulator.cut(Address("pi0", 1), Address("pi1", 1), 0.05, 0.05 + length)
-        outcome = simulator.solve(Settings()).outcomes()[0]
+        outcome = Runner(testbed, Settings(), Daemons(simulator)).once()
         assert outcome.status == status
     assert "link" in outcome.message
     assert line.from_bus in outcome.message
@@ -98,28 +100,28 @@ def test_a_partition_that_heals_is_waited_out_and_one_that_lasts_names_the_link(
 
 
 @pytest.mark.parametrize("seed", range(20))
-def test_without_a_host_every_daemon_ends_up_with_its_set_point(seed):
-    plan = bed([(bus.id,) for bus in SMALL.buses], host=None, schedule=Schedule(20.0, Settings()))
-    simulator = Simulator(plan, replace(Faults.drawn(random.Random(seed)), restarts=3, delay=0.002), seed)
+def test_without_a_host_every_daemon_ends_up_with_its_set_point(seed, simulate):
+    testbed = bed([(bus.id,) for bus in SMALL.buses], host=None, schedule=Schedule(20.0, Settings()))
+    simulator = simulate(testbed, replace(Faults.drawn(random.Random(seed)), restarts=3, delay=0.002), seed)
     simulator.run(simulator.faults.until + 60)
     kept = {
         name: complex(*power)
-        for core in simulator.processes.values()
-        for name, power in core.status_link.setpoints.items()
+        for daemon in simulator.daemons.values()
+        for name, power in daemon.core.status_link.setpoints.items()
     }
     best = dict(zip((unit.id for unit in SMALL.generators), solve_central(SMALL, "cost").generation, strict=True))
     assert kept == pytest.approx(best, abs=1e-2)
 
 
 @pytest.mark.parametrize("victim", range(1, 6))
-def test_without_a_host_a_run_starts_again_by_itself(victim, monkeypatch):
-    plan = bed([(bus.id,) for bus in SMALL.buses], host=None, schedule=Schedule(1000.0, Settings(pace_ms=200)))
+def test_without_a_host_a_run_starts_again_by_itself(victim, monkeypatch, simulate):
+    testbed = bed([(bus.id,) for bus in SMALL.buses], host=None, schedule=Schedule(1000.0, Settings(pace_ms=200)))
 
     def finishes():
-        simulator = Simulator(plan, Faults(), 0)
+        simulator = simulate(testbed)
         simulator.restart(Address(f"pi{victim}", 1), 1.0, 2.0)
         simulator.run(30)
-        runs = [agent.run for core in simulator.processes.values() for agent in core.endpoint.agents.values()]
+        runs = [agent.run for daemon in simulator.daemons.values() for agent in daemon.core.endpoint.agents.values()]
         return all(run and run.outcome.status == "converged" for run in runs)
 
     assert finishes()

@@ -60,9 +60,9 @@ def test_loads_and_sun_are_those_of_opendss(tmp_path, more, day, step_s):
     profile, kw = load_profile(path, feeder, day), {bus.id: bus.p_kw for bus in feeder.buses}
     theirs = as_opendss_runs_it(CIRCUIT + more, "yearly" if day else "daily", step_s, 24 * ((day or 1) - 1))
     assert profile.step_s == step_s
-    for moment, true in zip(profile.moments, theirs, strict=True):
-        sun = moment.sun_on("pvsystem.pv") * feeder.generators[1].p_max_kw
-        ours = [moment.load_at("one") * kw["one"], moment.load_at("two") * kw["two"], sun]
+    for moment, true in zip(profile.steps, theirs, strict=True):
+        sun = moment.sun_factors["pvsystem.pv"] * feeder.generators[1].p_max_kw
+        ours = [*(moment.load_factors.get(bus, moment.load) * kw[bus] for bus in ("one", "two")), sun]
         assert ours == pytest.approx(true, abs=1e-3), moment.time
 
 
@@ -75,8 +75,8 @@ def test_a_circuit_is_its_own_profile_and_brings_its_prices(tmp_path):
 
 def test_what_one_factor_for_a_bus_cannot_say_is_named(tmp_path, caplog):
     (path := tmp_path / "c.dss").write_text(CIRCUIT + "New Load.x bus1=one.1 phases=1 kv=6.35 kw=50 daily=sun")
-    noon = load_profile(path, load_feeder(path)).moments[12]
-    assert noon.load_at("one") == pytest.approx((0.6 * 300 + 50) / 350)
+    noon = load_profile(path, load_feeder(path)).steps[12]
+    assert noon.load_factors["one"] == pytest.approx((0.6 * 300 + 50) / 350)
     assert "at bus one, the shapes differ" in caplog.text
 
 

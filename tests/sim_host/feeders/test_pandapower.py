@@ -5,7 +5,7 @@ from functools import cache
 
 import pytest
 
-from agent.grid.elements import with_load
+from agent.grid.conditions import with_load
 from sim_host import InputError, flow, load_feeder, plan, solve
 from sim_host.feeders.pandapower import apply_setpoints, from_net, setpoints_json
 from sim_host.feeders.yaml_format import to_yaml

@@ -4,10 +4,9 @@ import pytest
 
 from agent.devices.curves import on_curves
 from agent.feedback.meters import MOST_OFFSET, Meter
-from sim_host.follow.local_control import settle_on_curves
+from sim_host.follow.grid import open_grid, settle_on_curves
 from sim_host.follow.loop import follow
-from sim_host.follow.plant import open_plant
-from sim_host.follow.scenario import load_scenario
+from sim_host.follow.staging import load_staging
 from tests.sim_host.follow.test_loop import EDGES, FEEDER, MIXED, noon
 from tests.support import host
 
@@ -63,14 +62,14 @@ def test_the_third_run_lands_on_the_limit_when_the_impedances_are_wrong(impedanc
 
 
 def test_the_curves_settle_where_each_inverter_is_on_its_own_curve(tmp_path):
-    scenario, given = load_scenario(noon(tmp_path, 2, "plant: {load_error: -0.9}")), {}
-    with open_plant(scenario) as plant:
+    (scenario, _), given = load_staging(noon(tmp_path, 2, "plant: {load_error: -0.9}")), {}
+    with open_grid(scenario) as (_, plant):
 
         def watched(load, power, source_vm):
             given.update(power)
             return plant(load, power, source_vm)
 
-        state, curtailed = settle_on_curves(scenario.plant, watched, scenario.profile.moments[0])
+        state, curtailed = settle_on_curves(scenario.plant, watched, scenario.profile.steps[0])
     assert curtailed > 10
     for unit in (unit for unit in scenario.plant.generators if unit.solar):
         wanted = complex(*on_curves(unit, unit.p_max_kw, state.voltages[unit.bus]))

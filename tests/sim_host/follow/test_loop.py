@@ -7,10 +7,9 @@ from pathlib import Path
 
 import pytest
 
-from agent.grid.elements import with_load
-from agent.grid.readings import Readings, as_read
+from agent.grid.conditions import Conditions, under, with_load
 from sim_host.follow.loop import follow
-from sim_host.follow.scenario import load_scenario
+from sim_host.follow.staging import load_staging
 from sim_host.studies.ipopt import solve_central
 from tests.reports import report
 from tests.support import BIN, ROOT, wait_until
@@ -54,10 +53,10 @@ def test_the_sunny_day_is_held_within_its_limits(sunny_day):
 
 
 def test_each_step_agrees_with_a_central_solve(sunny_day):
-    model = load_scenario(SUNNY).feeder
+    model = load_staging(SUNNY)[1].feeder
     for step in follow(sunny_day, feedback=False).steps:  # which would pass on the meters' rounding
         sun = {unit.id: step["sun"] * unit.p_max_kw for unit in model.generators if unit.solar}
-        feeder = as_read(model, Readings({}, sun))
+        feeder = under(model, Conditions(available=sun))
         feeder = replace(
             feeder,
             buses=tuple(with_load(bus, step["load"]) for bus in feeder.buses),

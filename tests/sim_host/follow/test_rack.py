@@ -4,6 +4,7 @@ import asyncio
 import json
 import signal
 from asyncio import to_thread
+from dataclasses import replace
 from datetime import datetime
 
 import pytest
@@ -12,12 +13,13 @@ from agent.devices.config import Control
 from agent.devices.modbus.sunspec import SunSpecDevice
 from agent.devices.schema import devices_document
 from agent.errors import InputError
+from agent.grid.conditions import AS_FILED
 from sim_host import load_feeder
-from sim_host.feeders.profile import AS_FILED, read_profile
+from sim_host.feeders.profile import read_profile
 from sim_host.follow.devices.servers import start_server
 from sim_host.follow.loop import follow
-from sim_host.follow.plant import output
-from sim_host.follow.rack_scenario import load_rack_scenario
+from sim_host.follow.rack import RackPlant, load_rack
+from sim_host.follow.units import output
 from sim_host.powerflow import power_flow
 from tests.reports import report
 from tests.support import BIN, free_ports, host
@@ -49,14 +51,15 @@ def write_testbed(folder, devices):
 def planned(folder, text):
     (folder / "s.yaml").write_text(f"format: 1\n{text}")
     inverter = SunSpecDevice(f"127.0.0.1:{free_ports(1)[0]}", generator="far")
-    return load_rack_scenario(write_testbed(folder, [inverter]), folder / "s.yaml")
+    return load_rack(write_testbed(folder, [inverter]), folder / "s.yaml")
 
 
-def test_edge_buses_go_to_the_pis_without_devices_and_a_unit_without_one_is_left_alone(tmp_path):
-    rack = planned(tmp_path, "edge: [{bus: 9}, {bus: 22}]")
-    assert {pi.id: pi.buses for pi in rack.plan.testbed.pis} == {"farm": ("22",), "spare": ("9",)}
-    near = next(unit for unit in rack.plan.testbed.feeder.as_run(rack.settings).generators if unit.id == "near")
-    assert (near.p_min_kw, near.p_max_kw, rack.stand_in) == (50, 50, True)
+def test_edge_buses_go_to_the_pis_without_devices_and_a_unit_without_one_is_left_alone(tmp_path, simulate):
+    testbed, scenario = planned(tmp_path, "edge: [{bus: 9}, {bus: 22}]")
+    assert {pi.id: pi.buses for pi in testbed.pis} == {"farm": ("22",), "spare": ("9",)}
+    head = RackPlant(testbed, scenario, simulate(replace(testbed, pis=())), None).head
+    near = next(unit for unit in head.feeder.as_run(head.settings).generators if unit.id == "near")
+    assert (near.p_min_kw, near.p_max_kw, scenario.stand_in) == (50, 50, True)
 
 
 @pytest.mark.parametrize(

@@ -13,7 +13,7 @@ from sim_host import InputError, load_feeder, plan
 from sim_host.feeders.profile import read_profile
 from sim_host.follow.devices.servers import start_server
 from sim_host.follow.loop import follow
-from sim_host.follow.rolling import Lookahead
+from sim_host.follow.scenario import Lookahead
 from tests.reports import report
 from tests.support import ROOT, free_ports, host, host_json
 
@@ -99,7 +99,7 @@ def test_by_the_clock_the_first_period_is_what_is_left_of_its_row_and_a_whole_da
     (tmp_path / "day.csv").write_text(rows(range(24)))
     forecast = read_profile(tmp_path / "day.csv", load_feeder("case22"))
     horizon = Lookahead(forecast, 3, forecast.repeats).at_time(datetime.fromisoformat("2030-01-01T22:45+01:00"), 60)
-    assert (horizon.price, horizon.shares) == ((22, 23, 0), [0.25, 1, 1])
+    assert (horizon.prices, horizon.shares) == ([22, 23, 0], [0.25, 1, 1])
 
 
 @pytest.mark.slow

@@ -4,7 +4,8 @@ from agent.errors import InputError
 from agent.grid.elements import Generator
 from sim_host import load_feeder
 from sim_host.feeders.profile import read_profile
-from sim_host.follow.scenario import load_scenario, within_rating
+from sim_host.follow.staging import load_staging
+from sim_host.follow.units import within_rating
 from tests.support import ROOT
 
 HEAD = f"format: 1\nfeeder: {ROOT / 'configs/sunny-day/feeder.yaml'}\nprofile: day.csv\n"
@@ -16,7 +17,7 @@ DAY = "time,load,sun\n11:45,0.5,0.25\n12:00,0.75,1\n"
 def scenario(folder, text):
     (folder / "day.csv").write_text(DAY)
     (folder / "s.yaml").write_text(HEAD + text)
-    return load_scenario(folder / "s.yaml")
+    return load_staging(folder / "s.yaml")[0]
 
 
 @pytest.mark.parametrize(
@@ -32,7 +33,7 @@ def scenario(folder, text):
 def test_profiles_as_people_write_them(tmp_path, text):
     (tmp_path / "day.csv").write_text(text, encoding="utf-16")
     profile = read_profile(tmp_path / "day.csv", SUNNY)
-    assert [moment[1:4] for moment in profile.moments] == [(0, 0.5, 0.25), (900, 0.75, 1)]
+    assert (profile.step_s, [(step.load, step.sun) for step in profile.steps]) == (900, [(0.5, 0.25), (0.75, 1)])
 
 
 @pytest.mark.parametrize(

@@ -11,9 +11,9 @@ import pytest
 from matplotlib.figure import Figure
 
 from sim_host import load_feeder, plan
+from sim_host.follow.day import OUTSIDE
 from sim_host.follow.loop import follow
 from sim_host.follow.page import follow_page
-from sim_host.follow.totals import OUTSIDE
 from sim_host.report.timeline import draw_band, label_times
 from sim_host.saving import remove_report
 from tests.reports import report, rows
@@ -94,7 +94,7 @@ def test_a_plan_saves_and_draws_every_period_and_a_failed_one_leaves_none_of_the
     assert not list(out.glob("figures/*"))
 
 
-def test_a_closed_loop_draws_the_same_day_and_a_real_battery_as_it_was_read(day, drawn, tmp_path):
+def test_a_closed_loop_draws_the_same_day_and_a_real_battery_as_it_wunder(day, drawn, tmp_path):
     (tmp_path / "loop.yaml").write_text("format: 1\nfeeder: feeder.yaml\nprofile: day.csv\nhorizon: {hours: 2}\n")
     result = follow(tmp_path / "loop.yaml", out=tmp_path / "out")
     report(tmp_path / "out")

@@ -22,7 +22,7 @@ def best():
 
 def problems(feeder, best, vm=None, power=None):
     vm, power = best.vm_pu if vm is None else vm, best.generation if power is None else power
-    return " ".join(check_answer(feeder, "cost", vm.tolist(), power.tolist()).problems)
+    return " ".join(problem.message for problem in check_answer(feeder, "cost", vm.tolist(), power.tolist()).problems)
 
 
 def test_ipopts_answer_passes_with_ipopts_value(best):
@@ -73,7 +73,10 @@ def test_each_limit_of_a_unit_is_held_to_its_own_size(best, unit, key):
 
     def said(excess):
         units[number] = units[number]._replace(**{key: value * (1 + excess if "min" in key else 1 - excess)})
-        return " ".join(check_answer(replace(FEEDER, generators=tuple(units)), "cost", best.vm_pu, power).problems)
+        return " ".join(
+            problem.message
+            for problem in check_answer(replace(FEEDER, generators=tuple(units)), "cost", best.vm_pu, power).problems
+        )
 
     assert said(1e-5) == ""
     assert f"beyond its {key}" in said(2e-3) and units[number].id in said(2e-3)
@@ -82,7 +85,7 @@ def test_each_limit_of_a_unit_is_held_to_its_own_size(best, unit, key):
 def test_a_small_feeder_gets_no_slack_from_a_large_one_in_the_same_file():
     buses = (Bus("1", 11, 1e6, vm_min=1, vm_max=1), Bus("b", 0.4, 5, vm_min=1, vm_max=1))
     sources = (SOURCE._replace(vm_pu=1), SOURCE._replace(id="small", bus="b", vm_pu=1, p_max_kw=4.9))
-    (problem,) = check_answer(Feeder("two", buses, (), sources), "cost", [1, 1], [1e6, 5]).problems
+    ((_, _, problem, _),) = check_answer(Feeder("two", buses, (), sources), "cost", [1, 1], [1e6, 5]).problems
     assert "source small" in problem
 
 
@@ -105,9 +108,9 @@ def test_angle_limit(shift):
     feeder = link(LOCAL, shift_deg=shift, angle_max_deg=shift + 10)
     best, sent = solve_central(feeder, "cost"), sin(radians(10))
     check = checked(feeder, best)
-    assert (check.problems, check.reached) == ([], [("line", "a", "angle_max_deg", shift + 10, "degree")])
+    assert (check.problems, check.reached) == ([], [("line", "a", "angle_max_deg", shift + 10, "degree", None)])
     assert check.value == pytest.approx(10 * sent + 50 * (0.5 - sent))
-    (problem,) = checked(link(LOCAL, shift_deg=shift, angle_max_deg=shift + 9.99), best).problems
+    ((_, _, problem, _),) = checked(link(LOCAL, shift_deg=shift, angle_max_deg=shift + 9.99), best).problems
     assert "above its angle limit" in problem
 
 
@@ -125,4 +128,4 @@ def test_constant_power_factor():
     mw = best.generation[1].real / 1e3
     assert 0.25 * mw == pytest.approx(1 - (1 - (0.5 - mw) ** 2) ** 0.5)
     assert checked(feeder, best).problems == []
-    assert "kvar_per_kw of 0.26" in checked(link(LOCAL._replace(kvar_per_kw=0.26)), best).problems[0]
+    assert "kvar_per_kw of 0.26" in checked(link(LOCAL._replace(kvar_per_kw=0.26)), best).problems[0].message

@@ -5,8 +5,8 @@ from dataclasses import replace
 import pytest
 
 from agent import __version__
+from agent.grid.conditions import Conditions, under
 from agent.grid.elements import Bus, Generator, Line
-from agent.grid.readings import Readings, as_read
 from sim_host import Feeder, InputError, flow, load_feeder, solve
 from sim_host.studies.ipopt import solve_central
 from tests.support import ROOT, SOURCE, host_json, random_feeder
@@ -92,7 +92,7 @@ def test_a_meter_at_a_three_phase_bus_with_no_load(tmp_path):
     bus = next(bus for bus in feeder.buses[1:] if not bus.phases.legs and bus.phases.nodes == (1, 2, 3))
     load = f"New Load.metered bus1={bus.id} kv={bus.kv} kw=800 kvar=100 vminpu=0.5 vmaxpu=2"
     (tmp_path / "with.dss").write_text(f'Redirect "{MIXED}"\nSolve\nSet ControlMode=off\n{load}\nSolve')
-    metered = flow(as_read(feeder, Readings({bus.id: (800, 100)}, {})))
+    metered = flow(under(feeder, Conditions(loads={bus.id: (800, 100)})))
     assert metered.source_kw == pytest.approx(flow(tmp_path / "with.dss").source_kw, rel=1e-7)
 
 

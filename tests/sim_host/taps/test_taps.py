@@ -114,7 +114,6 @@ def test_refusals(write):
     for feeder, options, said in (
         ("case22", {}, "finds no tap changer"),
         (write(), {"algorithm": "admm"}, "needs newton"),
-        (write(), {"mpi": True}, "Leave out --mpi"),
         (write(many, "many.yaml"), {}, "at most 24"),
     ):
         with pytest.raises(InputError, match=said):

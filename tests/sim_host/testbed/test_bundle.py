@@ -11,7 +11,7 @@ import pytest
 from agent.daemon.config_file import load_config
 from agent.errors import InputError
 from agent.protocol.peer import Address
-from sim_host.execution.placement import Pi, Testbed, make_plan
+from sim_host.execution.placement import Pi, Testbed, place
 from sim_host.testbed.bundle import REQUIREMENTS, WHEEL_NAME, agent_wheel, folder_names, make_bundles, write_bundles
 from sim_host.testbed.file import load_testbed
 from tests.support import ROOT, host, refusal, with_generators
@@ -27,7 +27,7 @@ def write_testbed(folder, *pis, extra=""):
 
 
 def deploy(folder, *pis, extra=""):
-    plan = make_plan(load_testbed(write_testbed(folder, *pis, extra=extra), deploying=True))
+    plan = place(load_testbed(write_testbed(folder, *pis, extra=extra), deploying=True))
     return write_bundles(make_bundles(plan, folder), folder / "out")
 
 
@@ -53,7 +53,7 @@ def test_a_bundle_holds_no_other_buss_loads_costs_or_keys(tmp_path):
     units = tuple(unit._replace(cost_per_mwh=9000.125 + k) for k, unit in enumerate(feeder.generators))
     pis = tuple(Pi((bus.id,), Address("127.0.0.1", 5000 + k)) for k, bus in enumerate(buses))
     secret = bytes(range(32))
-    plan = make_plan(Testbed(replace(feeder, buses=buses, generators=units), None, pis, secret))
+    plan = place(Testbed(replace(feeder, buses=buses, generators=units), None, pis, secret))
     every_key = {key.hex() for config in plan.daemons for key in config.keys.values()} | {secret.hex()}
     for bus, config, bundle in zip(buses, plan.daemons, make_bundles(plan, tmp_path), strict=True):
         text = b"".join(data for name, data in bundle.files.items() if name != WHEEL_NAME).decode()

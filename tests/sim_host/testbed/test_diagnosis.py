@@ -1,5 +1,6 @@
 """What `status` finds, on the simulated network."""
 
+import asyncio
 import random
 from dataclasses import replace
 from math import inf
@@ -12,8 +13,10 @@ from agent.protocol.peer import Address
 from agent.runtime.settings import Schedule, Settings
 from sim_host import load_feeder
 from sim_host.cli.status import _describe
-from sim_host.execution.placement import Pi, Testbed, make_plan
+from sim_host.execution.placement import Pi, Testbed, place
+from sim_host.execution.runner import Runner
 from sim_host.execution.simulation.simulator import Faults, Simulator
+from sim_host.execution.udp.daemons import Daemons
 from sim_host.testbed.diagnosis import diagnose
 from sim_host.testbed.inquiry import Inquiry
 
@@ -24,25 +27,43 @@ LONGER = replace(FEEDER, lines=tuple(line._replace(r_ohm=2 * line.r_ohm) for lin
 
 
 def plan(feeder=FEEDER, a=("2",), b=("4",), host=HOST, **more):
-    return make_plan(Testbed(feeder, host, (Pi(a, A, name="a"), Pi(b, B, name="b")), bytes(range(32)), **more))
+    return place(Testbed(feeder, host, (Pi(a, A, name="a"), Pi(b, B, name="b")), bytes(range(32)), **more))
+
+
+OPEN = []
+
+
+@pytest.fixture(autouse=True)
+def close_simulators():
+    yield
+    while OPEN:
+        OPEN.pop().__exit__()
 
 
 class Rack(Simulator):
     def __init__(self, installed=None, **faults):
-        super().__init__(installed or plan(), Faults(), seed=0)
+        super().__init__((installed or plan()).testbed, Faults(), seed=0)
+        OPEN.append(self)
         self.run(5)
         self.faults = Faults(**faults, until=inf if faults else 0)
 
-    def status(self, asked=None, at_host=True):
-        asked = asked or self.plan
-        for address in {A, B} & self.processes.keys():  # the simulator delivers only to fixed addresses
-            channel = self.processes[address].status_link.channel
+    async def ask(self, asked):
+        for daemon in self.daemons.values():  # the simulator delivers only to fixed addresses
+            channel = daemon.core.status_link.channel
             channel.peer = channel.peer._replace(address=ASKER)
-        self.processes[ASKER] = inquiry = Inquiry(asked, random.Random(self.now).getrandbits, 3.0, self.now)
-        self._clocks[ASKER], self._timers[ASKER] = 0.0, inf
-        self._flush(ASKER, inquiry)
-        self.run(self.now + 60, lambda: inquiry.ended)
-        del self.processes[ASKER]
+        inquiry = Inquiry(asked, random.Random(self.now).getrandbits, 3.0, self.now)
+        carrier = self.attach(ASKER, inquiry.endpoint, inquiry.handle, None)
+        carrier._clock_start = 0.0
+        serving = asyncio.create_task(carrier.serve())
+        async with asyncio.timeout(60):
+            while not inquiry.ended:
+                await asyncio.sleep(0.01)
+        serving.cancel()
+        return inquiry
+
+    def status(self, asked=None, at_host=True):
+        asked = asked or place(self.testbed)
+        inquiry = self.drive(self.ask(asked))
         found = diagnose(asked, inquiry.respondents, at_host)
         assert max(map(len, _describe(found).splitlines())) <= 80
         self.notes = found["notes"]
@@ -59,7 +80,7 @@ def problems(pis):
 
 def test_an_idle_rack_is_well_without_its_host_and_asking_counts_no_duplicate():
     rack = Rack()
-    rack.solve(Settings())
+    Runner(rack.testbed, Settings(), Daemons(rack)).once()
     before = [pi["packets"]["duplicate"] for pi in rack.status()]
     for _ in range(12):
         pis = rack.status()
@@ -96,7 +117,7 @@ def test_loss_is_measured(loss, state):
 
 def test_a_dead_pi_is_named_and_its_neighbour_is_not():
     rack = Rack()
-    del rack.processes[B]
+    rack.restart(B, rack.now, inf)
     pis = rack.status()
     assert problems(pis) == ["", "it does not answer"]
     assert between(pis[:1])[0]["state"] == "down"

@@ -8,7 +8,7 @@ import subprocess
 
 import pytest
 
-from sim_host.execution.placement import make_plan
+from sim_host.execution.placement import place
 from sim_host.testbed.file import load_testbed
 from sim_host.testbed.status import ask_status
 from tests.support import BIN, free_ports, host, host_json, wait_until
@@ -40,7 +40,7 @@ def test_status_shows_results_and_names_each_kind_of_trouble(lab):
 async def test_several_may_ask_at_once_and_none_counts_as_a_duplicate(lab):
     lab.deploy("case22", [[2], [4]])
     lab.start()
-    plan = make_plan(load_testbed(lab.file))
+    plan = place(load_testbed(lab.file))
     for found in await asyncio.gather(*(ask_status(plan, 10) for _ in range(3))):
         assert [(pi["problem"], pi["packets"]["duplicate"]) for pi in found["pis"]] == [("", 0)] * 2
         assert [link["state"] for pi in found["pis"] for link in pi["links"] if not link["to_host"]] == ["up"] * 2

@@ -9,7 +9,7 @@ import pytest
 from packaging.requirements import Requirement
 
 from agent.errors import InputError
-from sim_host.execution.placement import make_plan
+from sim_host.execution.placement import place
 from sim_host.testbed.bundle import REQUIREMENTS, make_bundles, write_bundles
 from sim_host.testbed.file import load_testbed
 from sim_host.testbed.offline import Target, add_wheels, download_wheels
@@ -43,7 +43,7 @@ def describe(folder, extra="packages: []"):
 
 
 def bundles(folder, *extra):
-    return make_bundles(make_plan(load_testbed(describe(folder, *extra), deploying=True)), folder)
+    return make_bundles(place(load_testbed(describe(folder, *extra), deploying=True)), folder)
 
 
 def test_a_complete_folder_is_bundled_and_leaves_with_the_option(tmp_path):

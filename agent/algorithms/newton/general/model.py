@@ -20,9 +20,10 @@ from agent.algorithms.newton.general.wiring import Wiring
 from agent.algorithms.newton.step_control import HARD, Goal, Move, Order, Residuals, StepRoom, Tuning
 from agent.algorithms.newton.survey import MOST_SHARED, Survey
 from agent.grid.area import Area
-from agent.grid.horizon import in_period
+from agent.grid.couplings import StoredEnergy
+from agent.grid.problem import Problem, problem_of
 from agent.memory import making_rows
-from agent.runtime.method import Finding, Links, Marginals, Outcome, Rejected, Values
+from agent.runtime.method import Finding, Links, Marginals, Outcome, Rejected, Values, most_severe
 
 THREE_PHASE = Tuning(tolerance=1e-7, has_corners=True, least_centring=0.01)  # tuned on the IEEE feeders
 BALANCED = Tuning(tolerance=1e-9, has_corners=False, least_centring=0.1, most_centring=0.95)  # tuned on PGLib
@@ -46,15 +47,18 @@ class GeneralModel:
         self._horizon = horizon = area.horizon
         tuning = THREE_PHASE if area.three_phase else BALANCED
         self.tuning = tuning._replace(**IN_PLANS) if horizon else tuning
-        wiring, shares = Wiring(area, survey.scale.mva, survey.meshed), horizon.shares if horizon else [1.0]
+        problem = problem_of(area)
+        areas = _areas_by_period(problem)
+        wiring, shares = Wiring(areas[0], survey.scale.mva, survey.meshed), horizon.shares if horizon else [1.0]
         periods: list[Period] = []
-        for own, share in zip(_areas_by_period(area), shares, strict=True):
+        for own, share in zip(areas, shares, strict=True):
             periods.append(Period(wiring, own, objective, survey, share, periods[-1] if periods else None))
         self._periods = periods
         size = periods[0].network.slots.size
         self._starts = starts = size * np.arange(len(periods))
         self._storage: list[Storage] = []  # one, or none
-        batteries = {k: unit.battery for k, unit in enumerate(area.generators) if unit.battery}
+        number = {unit.id: k for k, unit in enumerate(area.generators)}
+        batteries = {number[each.unit.id]: each for each in problem.couplings if isinstance(each, StoredEnergy)}
         if horizon and batteries:
             outputs = periods[0].network.generators.slots[list(batteries), None] + starts
             place = (size * len(periods), horizon, survey.scale, objective == "cost")
@@ -71,7 +75,7 @@ class GeneralModel:
         def blocks(at: Array, joined: bool) -> list[Array]:
             return [(at + starts[:, None]).ravel()] if joined else list(at + starts[:, None])
 
-        joined_below = survey.batteries_below or [False] * len(links.children)
+        joined_below = survey.coupled_below or [False] * len(links.children)
         self._below = [blocks(at, joined) for at, joined in zip(periods[0].below, joined_below, strict=True)]
         self._blocks = [at for own in self._below for at in own]
         above = blocks(periods[0].above, bool(self._storage) or any(joined_below))
@@ -103,6 +107,7 @@ class GeneralModel:
             flat_voltages(first.network, first.x)
             for period in self._periods[1:]:
                 period.x[:] = first.x
+                period.fix_voltages()
             for part in self._parts:
                 part.flatten()
         for child, nodes in zip(links.children, first.of_children, strict=True):
@@ -267,7 +272,7 @@ class GeneralModel:
             for time, period, point in zip(when, self._periods, self._points(), strict=True)
             for finding in answer.excesses(period.network, period.values, point, self.scale.mva)
         )
-        return list({finding.kind: finding for finding in sorted(found)}.values())
+        return most_severe(found)
 
     def _points(self) -> Iterator[Outcome]:
         for period in self._periods:
@@ -275,13 +280,12 @@ class GeneralModel:
             yield answer.operating_point(period.network, period.x, scale, self._objective == "cost")
 
 
-def _areas_by_period(area: Area) -> list[Area]:
-    """A battery's power is bounded in `Storage`, and not a second time as its generator's."""
-    if area.horizon is None:
-        return [area]
-    return [
-        replace(
-            own, generators=tuple(u._replace(p_min_kw=-inf, p_max_kw=inf) if u.battery else u for u in own.generators)
-        )
-        for own in (in_period(area, number) for number in range(len(area.horizon.times)))
-    ]
+def _areas_by_period(problem: Problem[Area]) -> list[Area]:
+    """A coupled unit's power is bounded by its coupling, and not a second time as its generator's."""
+    coupled = {coupling.unit.id for coupling in problem.couplings}
+
+    def freed(area: Area) -> Area:
+        units = (unit._replace(p_min_kw=-inf, p_max_kw=inf) if unit.id in coupled else unit for unit in area.generators)
+        return replace(area, generators=tuple(units))
+
+    return [freed(problem.at(number)) for number in range(len(problem.conditions))]

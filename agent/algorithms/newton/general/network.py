@@ -27,6 +27,7 @@ class Network:
         self.source_currents: dict[str, Array] = {}  # on three phases; the voltages behind them lie just before
         self.load = np.zeros((len(wiring.voltages), 2))  # of a balanced grid, at 1 p.u.
 
+        self._v_min, self._v_max = wiring.v_min.copy(), wiring.v_max.copy()  # squared; a source's are this time's own
         self.generators = Generators(area, objective, scale, self.slots, self.linear, limits)
         self.unknowns = self.generators.unknowns  # beyond the wiring's
         self.legs = self._stamp_three_phase() if area.three_phase else self._stamp_balanced()
@@ -34,8 +35,8 @@ class Network:
             [(limits.add(family, low, high, True), lines) for family, lines, low, high in kind]
             for kind in (wiring.loadings, wiring.angles)
         )
-        free, room = ~np.isin(wiring.voltages, list(self.fixed)), FIXED_ROOM * (wiring.v_min == wiring.v_max)
-        low, high = np.where(free, wiring.v_min - room, -inf), np.where(free, wiring.v_max + room, inf)
+        free, room = ~np.isin(wiring.voltages, list(self.fixed)), FIXED_ROOM * (self._v_min == self._v_max)
+        low, high = np.where(free, self._v_min - room, -inf), np.where(free, self._v_max + room, inf)
         self.voltage_rows = limits.add(Squares(wiring.voltages[:, None], 1), low, high, wiring.may_give)
         self.hold_rows = limits.add(Squares(self.legs.ends[self.legs.jumping], (1, -1)), -inf, inf, True)
 
@@ -51,9 +52,11 @@ class Network:
         self.linear.add_real(places(at[:, None] + MULTIPLIER), self.generators.at, -1.0)
         for unit, voltage, slot in zip(area.generators, at.tolist(), self.generators.slots.tolist(), strict=True):
             if unit.source:
-                place, turn = wiring.places[voltage // SLOT - 1], np.exp(1j * radians(unit.va_deg))
-                if place.vm_min == place.vm_max and (unit is area.source):
-                    self.fixed[voltage] = place.vm_min * turn
+                number, turn = voltage // SLOT - 1, np.exp(1j * radians(unit.va_deg))
+                bus = area.buses[number]
+                self._v_min[number], self._v_max[number] = bus.vm_min**2 or -inf, bus.vm_max**2
+                if bus.vm_min == bus.vm_max and (unit is area.source):
+                    self.fixed[voltage] = bus.vm_min * turn
                 else:
                     self.linear.add_real(slot + MULTIPLIER, (voltage, voltage + 1), (-turn.imag, turn.real))
                     self.unknowns.append(slot + MULTIPLIER)

@@ -96,6 +96,11 @@ class Period:
         self.network.generators.start(self.x, midway=self._balanced)
         self.no_load = np.abs(phasors(self.x, self.network.wiring.voltages)) ** 2
 
+    def fix_voltages(self) -> None:
+        """The source's, which may differ from period to period."""
+        for slot, voltage in self.network.fixed.items():
+            self.x[slot : slot + 2] = voltage.real, voltage.imag
+
     def set_prices(self, price: float) -> None:
         x, network, price = self.x, self.network, price * self.share
         nodes = np.concatenate([network.wiring.voltages, network.wiring.of_parent])
@@ -117,8 +122,7 @@ class Period:
         of_node[places(self.network.generators.slots + MULTIPLIER)] = True
         primal, dual = np.where(self._is_voltage, 1.0, power), np.where(of_node, price, price * power)
         self.x[:] = old.x * np.where(self._primal, primal, dual)
-        for slot, voltage in self.network.fixed.items():
-            self.x[slot : slot + 2] = voltage.real, voltage.imag
+        self.fix_voltages()
         self.network.generators.carry_over(self.x, old.network.generators, old.x)
         self.no_load = old.no_load
 

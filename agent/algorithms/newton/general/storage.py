@@ -16,7 +16,7 @@ from agent.algorithms.common.scaling import Scale
 from agent.algorithms.newton.general.limits import Bounds, Derivatives, Limits, Linear
 from agent.algorithms.newton.general.terms import MULTIPLIER, SLOT, Array, Quadratic, pattern
 from agent.algorithms.newton.step_control import FIXED_ROOM, Goal, Move, Residuals, StepRoom
-from agent.grid.elements import Battery
+from agent.grid.couplings import StoredEnergy
 from agent.grid.horizon import Horizon
 
 BOTH_WAYS = 1e-6  # of its rating; a battery that charges and discharges by more than this is doing both at once
@@ -29,7 +29,7 @@ class Storage:
     dx: Array
 
     def __init__(
-        self, batteries: Sequence[Battery], outputs: Array, first: int, horizon: Horizon, scale: Scale, priced: bool
+        self, stores: Sequence[StoredEnergy], outputs: Array, first: int, horizon: Horizon, scale: Scale, priced: bool
     ) -> None:
         """`outputs` are the places of P, by battery and period. Its own slots are those from `first` to `size`."""
         self.size = first + 2 * SLOT * outputs.size
@@ -44,7 +44,7 @@ class Storage:
             [
                 [b.kw / kva, b.efficiency, priced * b.cost_per_mwh / scale.tariff]
                 + [kwh / (kva * hours) for kwh in (b.kwh, b.min_kwh, b.start_kwh, b.least_end_kwh)]
-                for b in batteries
+                for b in (store.battery for store in stores)
             ]
         ).T[:, :, None]
         self._wear, self._first_balance = wear * shares, of_energy[:, :1]
@@ -63,7 +63,7 @@ class Storage:
 
         low, high = np.zeros(self._unknowns.shape), np.zeros(self._unknowns.shape)
         # One that starts below its least energy need not be above it at once.
-        reach = self._start + self._rating * efficiency * np.cumsum(shares) / 2
+        reach = np.array([store.reach(effort=0.5) for store in stores]) / (kva * hours)
         high[:2], high[2], low[2] = self._rating, most, np.minimum(least, reach)
         low[2, :, -1:] = end
         self._limits, room = Limits(), FIXED_ROOM * (low >= high)

@@ -1,0 +1,131 @@
+"""The grid of a simulated plant: a power flow of its feeder, or OpenDSS itself."""
+
+import contextlib
+import logging
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from statistics import fmean
+from typing import Any
+
+import numpy as np
+
+from agent.devices.curves import on_curves
+from agent.errors import InputError
+from agent.grid.conditions import Conditions, under
+from agent.grid.elements import Generator, place_ids, voltage_places
+from agent.grid.layouts import Layouts
+from agent.grid.phases import PHASES
+from sim_host.follow.day import PlantState
+from sim_host.follow.staging import Staging
+from sim_host.follow.units import available_kw, output
+from sim_host.model.feeder import Feeder
+from sim_host.powerflow import power_flow
+
+# For the steady state on IEEE 1547's curves:
+SETTLED = 1e-5  # p.u. between the voltage that an inverter acts on and the one that comes of it
+MOST_FLOWS = 200
+LEAST_SHARE = 0.02  # of the gap, that one pass closes
+
+# From the conditions, each generator's kW + j kvar, and the voltage that is ordered at any source's bus.
+Respond = Callable[[Conditions, Mapping[str, complex], Mapping[str, float]], PlantState]
+
+
+def true_feeder(staging: Staging, conditions: Conditions) -> Feeder:
+    return under(under(staging.plant, conditions), Conditions(load=1 + staging.load_error))
+
+
+@contextlib.contextmanager
+def open_grid(staging: Staging) -> Iterator[tuple[str, Respond]]:
+    """The plant's kind, and how it responds."""
+    origin = staging.plant.origin
+    is_circuit = origin.lower().endswith(".dss")
+    if is_circuit and any(now.legs or now.loads or now.source_vm for now in staging.profile.steps):
+        logging.warning("%s: OpenDSS can be given only factors by bus, so the plant is our own power flow.", origin)
+    elif is_circuit:
+        from sim_host.feeders.opendss.engine import settled_circuit
+
+        with settled_circuit(Path(origin)) as settled:
+            yield "OpenDSS", _Circuit(staging, settled.dss)
+        return
+    yield "power flow", partial(_flow, staging, Layouts())
+
+
+def _flow(
+    staging: Staging, layouts: Layouts, now: Conditions, power: Mapping[str, complex], source_vm: Mapping[str, float]
+) -> PlantState:
+    feeder = true_feeder(staging, now)
+    ordered = {unit.bus for unit in feeder.generators if unit.source and unit.id not in now.source_vm}
+    flow = power_flow(feeder, power, {bus: vm for bus, vm in source_vm.items() if bus in ordered}, layouts=layouts)
+    return _state(feeder, flow.vm_pu.tolist(), flow.loss_kw, flow.source_kw) if flow.converged else PlantState()
+
+
+class _Circuit:
+    """Taps, capacitors and switches stay where the file's own solution leaves them."""
+
+    def __init__(self, staging: Staging, dss: Any) -> None:
+        self._feeder, self._scale, self._dss = staging.plant, 1 + staging.load_error, dss
+        self._loads = [
+            (load.Name(), dss.CktElement.BusNames()[0].partition(".")[0].lower(), load.kW(), load.kvar())
+            for load in dss.Loads
+        ]
+        self._nodes = place_ids(self._feeder.buses)
+        self._defined = False
+
+    def __call__(self, now: Conditions, power: Mapping[str, complex], source_vm: Mapping[str, float]) -> PlantState:
+        from sim_host.feeders.opendss import setpoints_dss
+        from sim_host.feeders.opendss.engine import solve
+
+        dss = self._dss
+        for name, bus, kw, kvar in self._loads:  # LoadMult would pass over fixed loads
+            factor = now.load_factors.get(bus, now.load) * self._scale
+            dss.Text.Command(f"Edit load.{name} kW={factor * kw:.12g} kvar={factor * kvar:.12g}")
+        rows = [{"id": name, "p_kw": value.real, "q_kvar": value.imag} for name, value in power.items()]
+        feeder = replace(self._feeder, held_state="") if self._defined else self._feeder
+        for command in filter(None, setpoints_dss(feeder, {"generators": rows}).splitlines()):
+            again = self._defined and command.startswith("New ")
+            dss.Text.Command("Edit " + command.removeprefix("New ") if again else command)
+        self._defined = True
+        try:
+            solve(dss, Path(feeder.origin))
+        except InputError:
+            return PlantState()
+        vm = dict(zip(map(str.lower, dss.Circuit.AllNodeNames()), dss.Circuit.AllBusMagPu(), strict=True))
+        loss_kw, source_kw = dss.Circuit.Losses()[0] / 1e3, -dss.Circuit.TotalPower()[0]
+        return _state(feeder, [vm[node] for node in self._nodes], loss_kw, source_kw)
+
+
+def _state(feeder: Feeder, vm_pu: list[float], loss_kw: float, source_kw: float) -> PlantState:
+    state = PlantState.of(list(zip(voltage_places(feeder.buses, feeder.generators), vm_pu, strict=True)))
+    return state._replace(loss_kw=float(loss_kw), source_kw=float(source_kw))
+
+
+def settle_on_curves(feeder: Feeder, respond: Respond, now: Conditions) -> tuple[PlantState, float | None]:
+    """The steady state, and the kW curtailed in it. Each unit acts on the mean voltage of its own phases.
+
+    The curves are steep enough to make plain iteration swing, so the steps are damped by Aitken's rule.
+    """
+    power = {unit.id: output(unit, now) for unit in feeder.generators if not unit.source}
+    solar = [unit for unit in feeder.generators if unit.solar]
+    acted_on, gap, share = np.ones(len(solar)), None, 1.0
+    for _ in range(MOST_FLOWS):
+        for unit, vm in zip(solar, acted_on.tolist(), strict=True):
+            power[unit.id] = output(unit, now, on_curves(unit, available_kw(unit, now), vm))
+        state = respond(now, power, {})
+        if not state.voltages:
+            break
+        seen = np.array([fmean(state.voltages[node] for node in _terminals(unit)) for unit in solar])
+        before, gap = gap, seen - acted_on
+        if np.abs(gap).max(initial=0.0) < SETTLED:
+            return state, sum((available_kw(unit, now) - power[unit.id].real for unit in solar), 0.0)
+        if before is not None and (change := gap - before).any():
+            share = min(max(float(-share * (before @ change) / (change @ change)), LEAST_SHARE), 1.0)
+        acted_on = acted_on + share * gap
+    return PlantState(), None
+
+
+def _terminals(unit: Generator) -> list[str]:
+    if unit.phases is None:
+        return [unit.bus]
+    return [f"{unit.bus}.{node}" for leg in unit.phases.legs for node in leg if node in PHASES]

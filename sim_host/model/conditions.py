@@ -1,0 +1,130 @@
+"""Conditions as users give them, by the names of buses, phases and units; and a feeder with the periods of a plan."""
+
+import logging
+from collections.abc import Mapping
+from math import inf
+from typing import NamedTuple
+
+from agent.errors import InputError
+from agent.grid.conditions import Conditions, Power, legs_of, phase_of, shared_out
+from agent.grid.elements import LOWEST_VM, MOST_VM, Bus, place_ids, voltage_places
+from agent.grid.horizon import Horizon
+from agent.grid.phases import PHASES
+from agent.grid.problem import stored_energy
+from sim_host.model.feeder import Feeder, NoCosts
+from sim_host.model.validate import amended
+
+MOST_PERIODS = 168  # a week of hours; a three-phase bid then just fits a message
+MOST_VOLTAGES = 500_000  # nodes times periods
+ALL = ""  # in place of a name: every bus or unit that is not named
+
+
+class Variable(NamedTuple):
+    """Something that conditions can set. Its key is a keyword of `Solver.solve`, and starts the name of a column."""
+
+    subject: str  # what a name stands for
+    least: float
+    most: float
+    mend: str
+    common: bool = True  # one value can be given for all
+
+
+VARIABLES = {
+    "load": Variable("bus", 0, inf, "Give a factor of 0 or more, where 1 is the feeder's own."),
+    "load_kw": Variable("bus", -1e9, 1e9, "Give the kW that are drawn.", common=False),
+    "load_kvar": Variable("bus", -1e9, 1e9, "Give the kvar that are drawn.", common=False),
+    "sun": Variable("solar unit", 0, inf, "Give a factor of 0 or more, where 1 is the feeder's own."),
+    "available_kw": Variable("generator", 0, 1e9, "Give the most kW that it can give, from 0.", common=False),
+    "price": Variable("generator or source", -1e6, 1e6, "Give a price per MWh of at most 1e+06, either way."),
+    "source_voltage": Variable("source", LOWEST_VM, MOST_VM, "Give it in per unit, such as 1.03."),
+}
+
+
+def names_of(feeder: Feeder, subject: str) -> list[str]:
+    """On three phases, a bus's name may also be that of one phase, such as `675.2`. A battery is no generator here."""
+    if subject == "bus":
+        places = voltage_places(feeder.buses, ()) if feeder.three_phase else []
+        return [bus.id for bus in feeder.buses] + [place.id for place in places if place.phase in PHASES]
+    units = [unit for unit in feeder.generators if not unit.battery]
+    wanted = {
+        "solar unit": [unit for unit in units if unit.solar],
+        "generator": [unit for unit in units if not unit.source],
+        "source": [unit for unit in units if unit.source],
+    }
+    return [unit.id for unit in wanted.get(subject, units)]
+
+
+def conditions_from(feeder: Feeder, given: Mapping[str, Mapping[str, float]], time: str = "") -> Conditions:
+    """`given` has values by the key of a variable, and then by a name that is known to be the feeder's, or by ALL."""
+    factors, kw, kvar, suns, available, prices, voltages = (dict(given.get(key, {})) for key in VARIABLES)
+    load, sun, price = factors.pop(ALL, 1.0), suns.pop(ALL, 1.0), prices.pop(ALL, None)
+    if ALL in voltages:
+        voltages = dict.fromkeys(names_of(feeder, "source"), voltages.pop(ALL)) | voltages
+
+    # A bus that has more than a factor gets figures of its own.
+    loads: dict[str, Power] = {}
+    legs: dict[str, list[Power]] = {}
+    by_bus = {}
+    for bus in feeder.buses if factors or kw or kvar else ():
+        factor = factors.get(bus.id, load)
+        if bus.id in factors:
+            by_bus[bus.id] = factor
+        if bus.phases is None:
+            if bus.id in kw or bus.id in kvar:
+                loads[bus.id] = kw.get(bus.id, factor * bus.p_kw), kvar.get(bus.id, factor * bus.q_kvar)
+        elif (
+            bus.id in kw
+            or bus.id in kvar
+            or any(name in each for name in place_ids([bus]) for each in (factors, kw, kvar))
+        ):
+            legs[bus.id] = _leg_powers(bus, factor, factors, kw, kvar)
+    return Conditions(
+        time, load, by_bus, legs, loads, sun, suns, available, price=price, prices=prices, source_vm=voltages
+    )
+
+
+def _leg_powers(
+    bus: Bus, factor: float, factors: Mapping[str, float], kw: Mapping[str, float], kvar: Mapping[str, float]
+) -> list[Power]:
+    """The factors apply first, then any figure for the whole bus, and last those for single phases."""
+    assert bus.phases is not None
+    legs, own = legs_of(bus), len(bus.phases.legs)
+    places = [f"{bus.id}.{phase_of(leg)}" for leg in legs]
+    members = {bus.id: list(range(own or len(legs)))}  # the legs that each name stands for
+    for number, place in enumerate(places):
+        members.setdefault(place, []).append(number)
+
+    def powers(filed: list[float], figures: Mapping[str, float]) -> list[float]:
+        values = [factors.get(place, factor) * value for place, value in zip(places, filed, strict=True)]
+        for name, numbers in members.items():
+            if name in figures:
+                for number, share in zip(numbers, shared_out(figures[name], [values[n] for n in numbers]), strict=True):
+                    values[number] = share
+        return values
+
+    pairs = list(zip(powers([leg.p_kw for leg in legs], kw), powers([leg.q_kvar for leg in legs], kvar), strict=True))
+    return pairs if any(map(any, pairs[own:])) else pairs[:own]  # it gains no legs that it does not need
+
+
+def with_horizon(feeder: Feeder, horizon: Horizon, origin: str) -> Feeder:
+    """`origin` names the profile."""
+    periods, nodes, problems = len(horizon.conditions), len(place_ids(feeder.buses)), []
+    if periods > (most := min(MOST_PERIODS, MOST_VOLTAGES // nodes)):
+        has = f"it reaches over {periods}" if horizon.rolling else f"it has {periods}"
+        raise InputError(f"{origin}: {has} rows, and a plan of {feeder.name} may have {most}. Use fewer.")
+    for unit in feeder.generators:
+        if battery := unit.battery:
+            reach = stored_energy(unit, battery, horizon).reach()[-1]
+            if reach < battery.least_end_kwh * (1 - 1e-12) and not horizon.rolling:
+                problems.append(
+                    f"{feeder.origin}: battery {unit.id!r} can reach only {reach:g} kWh by the end of {origin}. "
+                    "Lower its end_kwh, or plan for longer."
+                )
+        elif unit.id.startswith("storage."):
+            logging.warning("%s: %s has no usable power and energy, so it is no battery.", feeder.origin, unit.id)
+        elif unit.solar and unit.p_max_kw == inf:
+            problems.append(f"{feeder.origin}: solar unit {unit.id!r} has no peak for the sun to scale. Give p_max_kw.")
+    if problems:
+        raise InputError(*problems)
+    priced = horizon.is_priced and isinstance(feeder.cost_problem, NoCosts)
+    return amended(feeder, horizon=horizon, cost_problem="" if priced else feeder.cost_problem)

@@ -1,0 +1,97 @@
+"""What a run comes to, as typed records. `result.py` turns them into the document that users see."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from agent.grid.area import Area
+from agent.grid.conditions import NO_READINGS, Readings
+from agent.protocol.exchange import Traffic
+from agent.runtime.method import Finding, Outcome
+from agent.runtime.settings import Settings
+from sim_host.model.feeder import Feeder
+from sim_host.results.ac_check import Check, Reached
+
+VALID = ("converged", "degraded")  # the statuses of an answer that may be used
+
+
+class DaemonUsage(NamedTuple):
+    """What one run cost a daemon."""
+
+    bus: str  # the first that the testbed gives it
+    name: str
+    buses: Sequence[str]
+    links: Sequence[tuple[str, str, Traffic]]  # its own end, the far end, and what crossed
+    cpu_seconds: float
+    method_seconds: float
+    run_seconds: float
+    peak_rss_mib: float
+
+
+@dataclass
+class Answers:
+    """What the agents said at the end of a run, wherever they ran."""
+
+    areas: Sequence[Area]
+    outcomes: Sequence[Outcome]
+    seconds: float
+    readings: Readings = NO_READINGS  # that they solved for
+    daemons: Sequence[DaemonUsage] = ()
+    stood_in_for: dict[str, str] = field(default_factory=dict)  # the titles of the silent Pis, by their ids
+    messages: int = 0  # between areas in memory
+    values: int = 0  # the floats in them
+
+
+@dataclass
+class Point:
+    """The agents' operating point under one of the problem's conditions, and what the AC check makes of it."""
+
+    feeder: Feeder  # as it is in those conditions
+    vm_pu: Sequence[float]  # by bus or node
+    prices: Sequence[float | None]
+    check: Check
+    binding: Sequence[Reached] = ()
+
+
+@dataclass
+class Solution:
+    feeder: Feeder  # as the job posed it, before any readings
+    settings: Settings
+    answers: Answers
+    status: str
+    message: str = ""
+    value: float | None = None  # only a valid answer has one
+    points: list[Point] = field(default_factory=list)  # one for each period of a whole plan, and otherwise one at most
+    notes: list[str] = field(default_factory=list)
+    offsets: dict[str, float] | None = None  # with feedback: p.u., the true voltage less the model's, by bus or node
+    device_problems: list[Finding] | None = None  # None if no daemon has a device
+    # Of the whole period, in which this run is the one that stands:
+    runs: int = 1
+    all_iterations: int = 0
+    failed_plan: "Solution | None" = None  # if the period had to be solved alone
+
+    @property
+    def valid(self) -> bool:
+        return self.status in VALID
+
+    @property
+    def iterations(self) -> int:
+        return max(outcome.iterations for outcome in self.answers.outcomes)
+
+    @property
+    def ignored_meters(self) -> list[Finding]:
+        return [fault for outcome in self.answers.outcomes if outcome.feedback for fault in outcome.feedback.faults]
+
+    @property
+    def wants_another_run(self) -> bool:
+        return any(outcome.feedback and outcome.feedback.again for outcome in self.answers.outcomes)
+
+    def outputs(self, period: int = 0) -> dict[str, complex]:
+        """Each generator's kW + j kvar, in the AC check's power flow."""
+        point = self.points[period]
+        return dict(
+            zip((unit.id for unit in point.feeder.generators), point.check.flow.generation.tolist(), strict=True)
+        )
+
+    def fail(self, message: str) -> None:
+        self.status, self.message, self.value = "not_converged", message, None
