@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from agent.algorithms.area_admm.survey import Survey
+from agent.algorithms.area_admm.survey import AreaScale
 from agent.algorithms.common.generators import UnitRow
 from agent.algorithms.common.line_limits import CHILD_POWER, CURRENT, Terminal, limit_row
 from agent.algorithms.common.radial import Tree
@@ -47,7 +47,7 @@ class Power(NamedTuple):
 class LocalProblem:
     """Boundary values have one row for each port: P and Q in units of that line's size, and v in p.u."""
 
-    def __init__(self, tree: Tree, scale: Survey, objective: str) -> None:
+    def __init__(self, tree: Tree, scale: AreaScale, objective: str) -> None:
         self._tree, self._rows, self._base = tree, scale.rows, scale.objective_base
         self._linear: list[float] = []
         self._square: list[float] = []
@@ -128,7 +128,7 @@ class LocalProblem:
                     self._within.append(Affine([(k, sign * shrink)], bound * shrink))
         return k
 
-    def _build(self, scale: Survey, objective: str) -> None:
+    def _build(self, scale: AreaScale, objective: str) -> None:
         loss, deviation = {"loss": 1.0, "der": DER_LOSS_WEIGHT}.get(objective, 0.0), float(objective == "voltage")
         inflows: dict[int, list[tuple[int, complex]]] = {}  # by row: variables, and the MVA that each brings the bus
         if self._tree.top_parent:

@@ -17,7 +17,7 @@ from typing import Literal
 import numpy as np
 
 from agent.algorithms.area_admm.local import Array, LocalProblem
-from agent.algorithms.area_admm.survey import Survey, survey
+from agent.algorithms.area_admm.survey import AreaScale, survey
 from agent.algorithms.common.radial import Tree, tree_of
 from agent.algorithms.common.relaxation import ASK_NEWTON, TIGHT, is_inexact, not_tight
 from agent.grid.area import Area
@@ -51,7 +51,7 @@ class Variant:
 class Boundaries:
     """One row for each port. Both ends of a boundary do the same arithmetic, so rho never has to travel."""
 
-    def __init__(self, tree: Tree, scale: Survey, links: Links) -> None:
+    def __init__(self, tree: Tree, scale: AreaScale, links: Links) -> None:
         size = np.array([scale.rows[j].size for j in tree.row_of_port])
         draw = np.array([scale.rows[j].draw for j in tree.row_of_port], dtype=complex) / size
         share, ones = size / scale.mva, np.ones_like(size)

@@ -28,7 +28,7 @@ class SizedRow(TreeRow):
     draw: complex = 0j  # the MW + j Mvar that it carries with no losses and idle generators
 
 
-class Survey(NamedTuple):
+class AreaScale(NamedTuple):
     rows: Sequence[SizedRow]
     units: Sequence[UnitRow]
     mva: float  # the feeder's load
@@ -37,7 +37,7 @@ class Survey(NamedTuple):
     v: float  # squared voltage at the source
 
 
-async def survey(area: Area, tree: Tree, links: Links, objective: str) -> Survey:
+async def survey(area: Area, tree: Tree, links: Links, objective: str) -> AreaScale:
     rows = INTERPRETER.table(SizedRow, len(tree.names), tree.rows)
     units = INTERPRETER.table(UnitRow, len(tree.row_of_unit), tree.units)
     capacities: list[tuple[SizedRow, float]] = []
@@ -83,4 +83,4 @@ async def survey(area: Area, tree: Tree, links: Links, objective: str) -> Survey
         message = [base, price if objective == "cost" else 0.0, clip((source.vm_pu or 1.0) ** 2, top.v_min, top.v_max)]
     for bus in rows:
         bus.size = max(bus.size, SMALLEST * mva)
-    return Survey(rows, units, mva, *await up_and_down(links, message))
+    return AreaScale(rows, units, mva, *await up_and_down(links, message))

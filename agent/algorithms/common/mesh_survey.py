@@ -49,7 +49,7 @@ class SurveyTally(SurveyMessage):
     lines_up: float = 0.0
 
 
-class Scale(NamedTuple):
+class MeshScale(NamedTuple):
     deepest: float  # no two buses are 2 * deepest lines apart
     mva: float  # the power base: a typical line's flow
     price_base: float  # per MWh: a typical incremental cost
@@ -61,7 +61,7 @@ class Scale(NamedTuple):
         return 2 * int(self.deepest)
 
 
-async def survey(mesh: Mesh[B, L, G]) -> Scale:
+async def survey(mesh: Mesh[B, L, G]) -> MeshScale:
     """Leaves the tables on the grid's own base, with flat voltages."""
     backend, size = mesh.links.backend, len(mesh.buses)
     messages, tallies = backend.table(SurveyMessage, size, {}), backend.table(SurveyTally, size, {})
@@ -71,7 +71,7 @@ async def survey(mesh: Mesh[B, L, G]) -> Scale:
     while not deepest or mesh.links.round < 3 * deepest:
         await exchange()
         deepest = listen(mesh.buses, mesh.lines, mesh.units, messages, tallies)
-    scale = Scale(*backend.fields(messages, 0, Scale._fields).read())
+    scale = MeshScale(*backend.fields(messages, 0, MeshScale._fields).read())
     backend.prepare(_rescale)(mesh.buses, mesh.lines, mesh.units, messages, scale.mva, scale.price_base)
     return scale
 

@@ -6,7 +6,7 @@
 from itertools import cycle
 from math import hypot, inf
 
-from agent.algorithms.common.mesh_survey import Scale, survey
+from agent.algorithms.common.mesh_survey import MeshScale, survey
 from agent.algorithms.consensus.step_sizes import STEP_SCALES, set_steps
 from agent.algorithms.consensus.tables import ConsensusMesh, build_tables, end_flows
 from agent.algorithms.consensus.updates import DIVERGED, start, update
@@ -71,7 +71,7 @@ async def solve(area: Area, links: Links, settings: Settings) -> Outcome:
     return outcome
 
 
-def _obstacles(mesh: ConsensusMesh, scale: Scale, tolerance: float) -> list[Finding]:
+def _obstacles(mesh: ConsensusMesh, scale: MeshScale, tolerance: float) -> list[Finding]:
     """The largest mismatch here beyond `tolerance`, and the line and voltage limits with the highest prices."""
     area, found = mesh.area, []
     for line, price in zip(area.lines, mesh.of_lines("limit_price"), strict=True):

@@ -14,7 +14,7 @@ from agent.runtime.settings import Settings
 UPSTREAM = "(upstream)"
 
 
-class Solution(NamedTuple):
+class AreaAnswer(NamedTuple):
     outcome: Outcome  # for the area's own buses and generators
     draw: Values  # from the parent; this and the voltages are empty if the area has no power flow
     voltages: Sequence[Values]  # at each child's port
@@ -51,12 +51,12 @@ class Equivalents:
         source = self.area.source
         return [voltage if source is None else (source.vm_pu or 1.0,)] * len(self.feeding)
 
-    def solve(self, voltage: Values, draws: Sequence[Values], settings: Settings) -> Solution:
+    def solve(self, voltage: Values, draws: Sequence[Values], settings: Settings) -> AreaAnswer:
         outcome = self._sweep(voltage, draws) or run_alone(NEWTON, self._feeder(voltage, draws), settings, self.links)
         if not outcome.vm_pu:
-            return Solution(outcome, (), [()] * len(draws))
+            return AreaAnswer(outcome, (), [()] * len(draws))
         draw, voltages = (outcome.p_kw[-1], outcome.q_kvar[-1]), [(outcome.vm_pu[number],) for number in self.feeding]
-        return Solution(self.own_part(outcome, 1), draw, voltages)
+        return AreaAnswer(self.own_part(outcome, 1), draw, voltages)
 
     def _sweep(self, voltage: Values, draws: Sequence[Values]) -> Outcome | None:
         """None unless the area has nothing to decide and meets its limits."""

@@ -7,10 +7,10 @@ from math import inf, radians, sqrt
 import numpy as np
 
 from agent.algorithms.common.scaling import Scale
-from agent.algorithms.enapp.equivalents import UPSTREAM, Equivalents, Solution, run_alone
+from agent.algorithms.enapp.equivalents import UPSTREAM, AreaAnswer, Equivalents, run_alone
 from agent.algorithms.newton import NEWTON
 from agent.algorithms.newton.general.elements import Span
-from agent.algorithms.newton.general.network import Network
+from agent.algorithms.newton.general.network import StampedArea
 from agent.algorithms.newton.general.start import flat_voltages
 from agent.algorithms.newton.general.terms import phasors
 from agent.algorithms.newton.general.wiring import Wiring
@@ -46,20 +46,20 @@ class ThreePhaseEquivalents(Equivalents):
     def first_voltages(self, voltage: Values) -> Sequence[Values]:
         feeder = self._problem(voltage, [[0.0] * 2 * len(nodes) for nodes in self._conductors])
         wiring = Wiring(feeder, 1.0, meshed=False)
-        network = Network(wiring, feeder, "loss", Scale(1.0, 0.0, 1.0, 1.0, 0.0))
+        network = StampedArea(wiring, feeder, "loss", Scale(1.0, 0.0, 1.0, 1.0, 0.0))
         flat_voltages(network, x := np.zeros(network.slots.size))
         return self._at_ports(dict(zip(wiring.node, phasors(x, wiring.voltages).tolist(), strict=True)))
 
-    def solve(self, voltage: Values, draws: Sequence[Values], settings: Settings) -> Solution:
+    def solve(self, voltage: Values, draws: Sequence[Values], settings: Settings) -> AreaAnswer:
         feeder = self._problem(voltage, draws)
         outcome = run_alone(NEWTON, feeder, settings, self.links)
         if not outcome.vm_pu:
-            return Solution(outcome, (), [()] * len(draws))
+            return AreaAnswer(outcome, (), [()] * len(draws))
         nodes = [(place.bus, place.phase or 0) for place in voltage_places(feeder.buses, ())]
         V = dict(zip(nodes, map(rect, outcome.vm_pu, map(radians, outcome.va_deg)), strict=True))
         given = outcome.currents.pop((self.above or "", UPSTREAM), {})
         kva = [-V[self.above or "", node] * current.conjugate() for node, current in given.items()]
-        return Solution(
+        return AreaAnswer(
             self.own_part(outcome, len(self._upstream)), np.array(kva, complex).view(float).tolist(), self._at_ports(V)
         )
 

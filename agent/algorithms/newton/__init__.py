@@ -1,6 +1,6 @@
 """A primal-dual interior-point method on the exact AC model, solved along the feeder.
 
-In an iteration, bids go up and steps come down. Then the room for the steps is gathered, and their lengths are given
+In an iteration, bids go up and steps come down. Then the step limits are gathered, and the lengths are given
 out. Solving the Newton system by messages on a tree follows Pakazad, Hansson, Andersen and Nielsen.
 """
 

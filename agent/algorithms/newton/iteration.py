@@ -16,7 +16,7 @@ from agent.algorithms.newton.step_control import (
     Order,
     Residuals,
     StepControl,
-    StepRoom,
+    StepLimits,
     Tuning,
 )
 from agent.runtime.method import Finding, Links, Marginals, Outcome, Values
@@ -37,7 +37,7 @@ class Stage(NamedTuple):
     mu: float
 
 
-class Model(Protocol):
+class AreaModel(Protocol):
     """An area's equations, once the survey is done. Its coroutines do their own exchanges with the neighbours."""
 
     links: Links
@@ -46,9 +46,9 @@ class Model(Protocol):
 
     @property
     def extended(self) -> bool:
-        """Whether the room and the move travel with their last fields, which release 0.1 lacks."""
+        """Whether the limits and the move travel with their last fields, which release 0.1 lacks."""
 
-    async def flatten(self, load_share: float) -> None:
+    async def flat_start(self, load_share: float) -> None:
         """Go to the flat start."""
 
     async def centre(self, price: float, mu: float, limits: int) -> float:
@@ -71,7 +71,7 @@ class Model(Protocol):
     def take_steps(self, message: Values) -> tuple[Order, Values]:
         """From the parent. Returns the source's order, and what follows the steps."""
 
-    def substitute(self, mu: float) -> StepRoom:
+    def substitute(self, mu: float) -> StepLimits:
         """Find the area's own steps, and how far they may go."""
 
     def steps_below(self, order: Order) -> list[Values]:
@@ -93,7 +93,7 @@ class Model(Protocol):
         """At the point that breaks the limits least."""
 
 
-async def optimise(model: Model, settings: Settings) -> Outcome:
+async def optimise(model: AreaModel, settings: Settings) -> Outcome:
     links, scale, objective = model.links, model.scale, settings.objective
     control = StepControl(
         model.tuning._replace(tolerance=settings.tolerance or model.tuning.tolerance), LEAST_VALUE[objective]
@@ -111,7 +111,7 @@ async def optimise(model: Model, settings: Settings) -> Outcome:
             stage = stage._replace(mu=warm_mu)
         else:
             if order != Order.RELAX:
-                await model.flatten(load_share)
+                await model.flat_start(load_share)
             warm, pairs = False, await model.centre(stage.price, stage.mu, stage.limits)
         control.restart(pairs, stage.mu, warm)
         order, warm = await _iterate(model, control, line, stage, settings.max_iterations or MAX_ITERATIONS), False
@@ -144,7 +144,7 @@ def _stage(order: Order, objective: str, scale: Scale, load_share: float, first_
     return Stage(Goal(0.0, 1.0, 0.0, load_share, LEAST_DAMPING), LIFTED, 0.0, FIRST_MU / scale.buses)
 
 
-async def _iterate(model: Model, control: StepControl, line: MainLine, stage: Stage, most_iterations: int) -> Order:
+async def _iterate(model: AreaModel, control: StepControl, line: MainLine, stage: Stage, most_iterations: int) -> Order:
     """Step until the source orders something else."""
     links = model.links
     move = Move(primal=0.0, dual=0.0, mu=stage.mu, damping=0.0)
@@ -159,10 +159,10 @@ async def _iterate(model: Model, control: StepControl, line: MainLine, stage: St
         else:
             order, note = model.take_steps(await links.receive(links.parent))
             line.follow(note)
-        room = model.substitute(move.mu) if order == Order.STEP else None
+        step_limits = model.substitute(move.mu) if order == Order.STEP else None
         for child, steps in zip(links.children, model.steps_below(order), strict=True):
             links.send(child, [*steps, *line.note_for(child)])
-        if room is None:
+        if step_limits is None:
             return order
-        move = await line.settle(room)
+        move = await line.settle(step_limits)
         await links.end_round()

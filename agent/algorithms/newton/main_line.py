@@ -1,8 +1,8 @@
 """Settles the step lengths along the feeder, so that an iteration need not cross its depth four times.
 
-The lengths depend on every agent's room. If the source settled them, the steps would go down, the room up, the lengths
-down and the bids up. Here each agent on the main line, the longest chain of agents, settles them itself. The room from
-above follows the steps down, and the room from below comes up just ahead of the bids. So an iteration takes twice the
+The lengths depend on every agent's step limits. From the source, the steps would go down, the limits up, the lengths
+down and the bids up. Here each agent on the main line, the longest chain of agents, settles them itself. Limits from
+above follow the steps down, and the limits from below come up just ahead of the bids. So an iteration takes twice the
 hops of the main line and of its longest lateral.
 
 Each agent on that line keeps a copy of the source's `StepControl`. All others, and any of release 0.1, talk to their
@@ -11,13 +11,13 @@ parent as they would to the source.
 
 from functools import reduce
 
-from agent.algorithms.newton.step_control import Move, Residuals, StepControl, StepRoom
+from agent.algorithms.newton.step_control import Move, Residuals, StepControl, StepLimits
 from agent.runtime.method import Links, Values
 
 
 class MainLine:
     def __init__(self, links: Links, control: StepControl, extended: bool) -> None:
-        """With `extended`, the room and the move travel with their last fields, which release 0.1 lacks."""
+        """With `extended`, the limits and the move travel with their last fields, which release 0.1 lacks."""
         self._links, self._control, self._fields = links, control, None if extended else -1
         self._heights: dict[int, float] = {}  # the most hops down from here, through each child
         self._on_it = self._below_first = False
@@ -45,39 +45,39 @@ class MainLine:
     def note_for(self, child: int) -> Values:
         return self._note if child == self._onward else ()
 
-    async def settle(self, room: StepRoom) -> Move:
-        """From the area's own room."""
+    async def settle(self, step_limits: StepLimits) -> Move:
+        """From the area's own limits."""
         links = self._links
         laterals = [child for child in links.children if child != self._onward]
-        room = _joined(room, await links.gather(laterals))
+        step_limits = _joined(step_limits, await links.gather(laterals))
         if self._on_it:
-            move: Values = self._control.move(await self._whole(room))[: self._fields]
+            move: Values = self._control.move(await self._whole(step_limits))[: self._fields]
         else:
             assert links.parent is not None
-            links.send(links.parent, room[: self._fields])
+            links.send(links.parent, step_limits[: self._fields])
             move = await links.receive(links.parent)
         for child in laterals:
             links.send(child, move)
         return Move(*move)
 
-    async def _whole(self, room: StepRoom) -> StepRoom:
-        """Each neighbour on the line is sent our room with that from the other side. The sooner side goes first."""
+    async def _whole(self, step_limits: StepLimits) -> StepLimits:
+        """Each neighbour on the line is sent our limits with those from the other side. The sooner side goes first."""
         links, heard = self._links, []
         sides = (self._onward, links.parent) if self._below_first else (links.parent, self._onward)
         for here, there in (sides, sides[::-1]):
             theirs = [] if here is None else [await links.receive(here)]
             if there is not None:
-                links.send(there, _joined(room, theirs)[: self._fields])
+                links.send(there, _joined(step_limits, theirs)[: self._fields])
             heard += theirs
-        return _joined(room, heard)
+        return _joined(step_limits, heard)
 
     def _go_on(self, lateral: float, residuals: Residuals) -> None:
-        """`lateral` is the longest that the line has passed, in hops. It delays the room from above by twice that."""
+        """`lateral` is the longest that the line has passed, in hops. It delays the limits from above by twice that."""
         self._on_it, self._onward = True, max(self._heights, key=self._heights.__getitem__, default=None)
         self._below_first = max(self._heights.values(), default=0.0) < lateral
         lateral = max([lateral, *(hops for child, hops in self._heights.items() if child != self._onward)])
         self._note = (lateral, self._control.pairs, *residuals)
 
 
-def _joined(room: StepRoom, others: list[Values]) -> StepRoom:
-    return reduce(StepRoom.joined, (StepRoom(*values) for values in others), room)
+def _joined(step_limits: StepLimits, others: list[Values]) -> StepLimits:
+    return reduce(StepLimits.joined, (StepLimits(*values) for values in others), step_limits)

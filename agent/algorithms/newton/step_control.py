@@ -14,7 +14,7 @@ EXCESS_PRICE = 1.0  # of exceeding an elastic limit
 
 # The start.
 FIRST_SLACK = 0.1  # of a range, or of the power base if that is less; the usual start for an interior point
-FIXED_ROOM = 1e-8  # to each side of a fixed value that may have to give way: an interior point needs an interior
+FIXED_MARGIN = 1e-8  # to each side of a fixed value that may have to give way: an interior point needs an interior
 NO_RANGE, NO_RANGE_SLACK = 1e-7, 1e-3  # a range narrower than the first starts with the second as its slack
 FIRST_MU = 0.15  # over the number of buses
 WARM_MU = 1e-4  # of a flat start's
@@ -29,7 +29,7 @@ EARLY_GAP = 1e-2  # of the objective
 GAP_FLOOR = 0.1  # of the tolerance; a smaller gap only spoils the conditioning
 EXCESS_GAP_FLOOR = 2e-5  # of the excess over a limit
 SHORT_STEP = 0.02
-MU_BITS = 22  # that are kept, so that the barrier does not depend on the order in which the room was summed
+MU_BITS = 22  # that are kept, so that the barrier does not depend on the order in which the step limits were summed
 
 # Where a step's curvature is negative, it is found again with this added to the Hessian's diagonal, as in IPOPT.
 CONVEXITY_FIRST, CONVEXITY_RISE, CONVEXITY_FALL, CONVEXITY_MOST = 1e-4, 8.0, 3.0, 1e8
@@ -122,7 +122,7 @@ class Residuals(NamedTuple):
         return worst._replace(gap=self.gap + other.gap, value=self.value + other.value)
 
 
-class StepRoom(NamedTuple):
+class StepLimits(NamedTuple):
     """The same along the step."""
 
     inverse_primal: float  # the reciprocal of the longest step that keeps every slack positive
@@ -132,8 +132,8 @@ class StepRoom(NamedTuple):
     ds_dy: float
     curvature: float = 0.0  # of the Lagrangian; the radial model does not send it
 
-    def joined(self, other: "StepRoom") -> "StepRoom":
-        return StepRoom(*map(max, self[:2], other[:2]), *map(add, self[2:], other[2:]))
+    def joined(self, other: "StepLimits") -> "StepLimits":
+        return StepLimits(*map(max, self[:2], other[:2]), *map(add, self[2:], other[2:]))
 
 
 class StepControl:
@@ -174,17 +174,20 @@ class StepControl:
         now = self._now
         return max(now.primal / RESIDUAL_SLACK, now.dual / RESIDUAL_SLACK, now.gap / self._size())
 
-    def move(self, room: StepRoom) -> Move:
+    def move(self, limits: StepLimits) -> Move:
         now = self._now
-        if room.curvature < 0 and self._convexity < CONVEXITY_MOST:
+        if limits.curvature < 0 and self._convexity < CONVEXITY_MOST:
             self._convexity = max(CONVEXITY_RISE * self._convexity, CONVEXITY_FIRST)
             return Move(0.0, 0.0, self._mu, self._damping, self._convexity)
         self._convexity = self._convexity / CONVEXITY_FALL if self._convexity > CONVEXITY_FIRST else 0.0
         boundary = TO_BOUNDARY_CAUTIOUS if self._cautious else min(max(TO_BOUNDARY, 1.0 - now.gap), TO_BOUNDARY_MOST)
-        primal, dual = boundary / max(room.inverse_primal, boundary), boundary / max(room.inverse_dual, boundary)
+        primal, dual = (
+            boundary / max(limits.inverse_primal, boundary),
+            boundary / max(limits.inverse_dual, boundary),
+        )
         if self.stage == Order.OPTIMISE and not self._cautious:  # among thousands of inverters, one always blocks
             dual = max(dual, min(BOLD_DUAL_FACTOR * dual, BOLD_DUAL_STEP))
-        gap = now.gap + primal * room.ds_y + dual * room.s_dy + primal * dual * room.ds_dy
+        gap = now.gap + primal * limits.ds_y + dual * limits.s_dy + primal * dual * limits.ds_dy
         gap = max(gap, now.gap * (1.0 - max(primal, dual)))
         least = CENTRING_CAUTIOUS if self._cautious else self._tuning.least_centring
         centring = min(max((1.0 - min(primal, dual)) ** 2, least), self._tuning.most_centring)

@@ -6,7 +6,7 @@ import numpy as np
 
 from agent.algorithms.common.scaling import Scale
 from agent.algorithms.newton import diagnosis
-from agent.algorithms.newton.general.network import Network
+from agent.algorithms.newton.general.network import StampedArea
 from agent.algorithms.newton.general.terms import MULTIPLIER, Array, phasors
 from agent.grid.limits import limit_name
 from agent.runtime.method import Finding, Marginals, Outcome
@@ -14,7 +14,7 @@ from agent.runtime.method import Finding, Marginals, Outcome
 LEAST_V = 0.01  # a neutral's squared voltage is too small to divide by
 
 
-def operating_point(network: Network, x: Array, scale: Scale, priced: bool) -> Outcome:
+def operating_point(network: StampedArea, x: Array, scale: Scale, priced: bool) -> Outcome:
     area, kva = network.area, 1e3 * scale.mva
     V, prices = phasors(x, network.wiring.voltages), phasors(x, network.wiring.voltages + MULTIPLIER)
     if area.three_phase:  # those of a current become those of a load to ground
@@ -46,7 +46,7 @@ def operating_point(network: Network, x: Array, scale: Scale, priced: bool) -> O
     return outcome
 
 
-def marginals(network: Network, x: Array, net: Array, mva: float) -> Marginals:
+def marginals(network: StampedArea, x: Array, net: Array, mva: float) -> Marginals:
     """`net` are the rows' multipliers, in the unit of the user's objective."""
     lines: dict[str, float] = {}
     for rows, own in network.line_rows:
@@ -62,7 +62,7 @@ def marginals(network: Network, x: Array, net: Array, mva: float) -> Marginals:
     return Marginals(vm.tolist(), p, q, lines, angles)
 
 
-def weakest(network: Network, x: Array, no_load: Array) -> diagnosis.Weakest:
+def weakest(network: StampedArea, x: Array, no_load: Array) -> diagnosis.Weakest:
     """`no_load` is NaN at the nodes that do not count."""
     departure = np.nan_to_num(np.abs(np.log(np.abs(phasors(x, network.wiring.voltages)) ** 2 / no_load)))
     bus = network.wiring.places[int(np.argmax(departure))].bus
@@ -77,7 +77,7 @@ def weakest(network: Network, x: Array, no_load: Array) -> diagnosis.Weakest:
     return diagnosis.Weakest(float(departure.max()), bus, delivered < 0)
 
 
-def excesses(network: Network, values: Array, outcome: Outcome, mva: float) -> list[Finding]:
+def excesses(network: StampedArea, values: Array, outcome: Outcome, mva: float) -> list[Finding]:
     """`values` are those of the limits' rows."""
     findings = [
         diagnosis.voltage_excess(place.id, vm, place.vm_min, place.vm_max)

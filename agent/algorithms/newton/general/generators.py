@@ -8,7 +8,7 @@ from agent.algorithms.common.generators import UnitRow, project, unit_ranges
 from agent.algorithms.common.scaling import Scale
 from agent.algorithms.newton.general.limits import Limits, Linear, Squares
 from agent.algorithms.newton.general.terms import MULTIPLIER, Array, Quadratic, Slots
-from agent.algorithms.newton.step_control import FIRST_SLACK, FIXED_ROOM
+from agent.algorithms.newton.step_control import FIRST_SLACK, FIXED_MARGIN
 from agent.grid.area import Area
 from agent.grid.elements import segments
 
@@ -48,10 +48,10 @@ class Generators:
                 self.unknowns.append(multiplier)
         self._limits, self._ranged = limits, ranged
         of_grid = np.broadcast_to(self.is_source[:, None], ranged.shape)
-        room = FIXED_ROOM * (self.low == self.high)
+        margin = FIXED_MARGIN * (self.low == self.high)
         self._range_rows = limits.add(Linear(self.at.reshape(-1, 1), 1.0), -inf, inf, of_grid.ravel())
-        limits.low[self._range_rows] = np.where(ranged, self.low - room, -inf).ravel()
-        limits.high[self._range_rows] = np.where(ranged, self.high + room, inf).ravel()
+        limits.low[self._range_rows] = np.where(ranged, self.low - margin, -inf).ravel()
+        limits.high[self._range_rows] = np.where(ranged, self.high + margin, inf).ravel()
         self._circled = np.flatnonzero(self._radius < inf)
         circles = Squares(self.slots[self._circled, None], 1 / self._radius[self._circled, None])
         self._circle_rows = limits.add(circles, -inf, 1.0, self.is_source[self._circled])

@@ -21,7 +21,7 @@ from agent.algorithms.newton.step_control import (
     NO_RANGE,
     NO_RANGE_SLACK,
     Move,
-    StepRoom,
+    StepLimits,
 )
 
 
@@ -137,9 +137,9 @@ class Bounds:
         self._limits, self._treatment = limits, treatment
         self.number = self._row = np.zeros(0, dtype=np.intp)
         self._sign = self._g = self.s = self.y = self._t = self._elastic = self._ds = self._dy = self._dt = np.zeros(0)
-        self.take_up(values, mu)
+        self.start_new(values, mu)
 
-    def take_up(self, values: Array, mu: float) -> None:
+    def start_new(self, values: Array, mu: float) -> None:
         """Centre the limits that have no bound yet."""
         limits = self._limits
         wanted = np.isfinite(np.column_stack([limits.low, limits.high]))
@@ -174,7 +174,7 @@ class Bounds:
         """By the bounds' numbers, with 0 where there is none."""
         return summed(self.number, self.y, 2 * len(self._limits.low))
 
-    def press_as_before(self, multipliers: Array, mu: float) -> None:
+    def warm_start_bounds(self, multipliers: Array, mu: float) -> None:
         """A bound that was pressed in the last answer starts pressed, and as close as that allows."""
         before = multipliers.ravel()[self.number]
         pressed = before > self.y
@@ -191,7 +191,7 @@ class Bounds:
             y if move.dual > BOLD_DUAL_STEP or self._treatment == ELASTIC else np.maximum(y, KEPT_MULTIPLIER * self.y)
         )
 
-    def give_room(self, taken: float) -> None:
+    def widen_slacks(self, taken: float) -> None:
         """After a step that was cut to the share `taken`, widen each slack that the whole step would have overrun.
 
         This follows the starting rule of Gertz, Nocedal and Sartenaer (2004). The limits themselves stay as they are.
@@ -214,7 +214,7 @@ class Bounds:
         gap = self.s @ self.y + self._t @ (EXCESS_PRICE - self.y)
         return float(primal.max(initial=0.0)), float(gap), float(pressure.max(initial=0.0))
 
-    def step(self, changes: Array, mu: float) -> StepRoom:
+    def step(self, changes: Array, mu: float) -> StepLimits:
         """Find the bounds' own steps from those of the rows."""
         s, y, t, dg = self.s, self.y, self._t, self._sign * changes[self._row]
         weight, change = self._weight_and_change(mu)
@@ -222,7 +222,7 @@ class Bounds:
         dt = self._elastic * ((mu + t * dy) / w - t)
         ds = np.where(self._elastic, (mu - s * dy) / y - s, -(self._g + s) - dg)
         self._ds, self._dy, self._dt = ds, dy, dt
-        return StepRoom(
+        return StepLimits(
             float(np.maximum(-ds / s, -dt / np.where(self._elastic, t, 1.0)).max(initial=0.0)),
             float(np.maximum(-dy / y, self._elastic * dy / w).max(initial=0.0)),
             float(ds @ y + dt @ w),

@@ -24,7 +24,7 @@ MOST_CROSSINGS = 4  # a leg that keeps crossing has its optimum at the jump, and
 _ACROSS = np.kron([[1, -1, 0, 0, 0], [0, 0, 1, -1, 0], [0, 0, 0, 0, 1]], np.eye(2))
 
 
-class Leg(NamedTuple):
+class NodalLeg(NamedTuple):
     a: int  # slots
     b: int
     rated: float  # m at its rated voltage
@@ -62,7 +62,7 @@ def _law(terms: tuple[Term, ...]) -> Law:
 class Legs:
     """Each adds Re(conj(lam) y U) to the Lagrangian, where lam is the difference of its nodes' multipliers."""
 
-    def __init__(self, legs: Sequence[Leg]) -> None:
+    def __init__(self, legs: Sequence[NodalLeg]) -> None:
         self.ends = np.array([(leg.a, leg.b) for leg in legs], dtype=np.intp).reshape(-1, 2)
         generators = np.array([leg.generator for leg in legs], dtype=np.intp)
         self.at = places(np.column_stack([self.ends, self.ends + MULTIPLIER, generators]))

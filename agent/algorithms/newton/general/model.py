@@ -17,7 +17,7 @@ from agent.algorithms.newton.general.storage import Storage
 from agent.algorithms.newton.general.system import Bid, NewtonSystem
 from agent.algorithms.newton.general.terms import MULTIPLIER, SLOT, Array, Entries, pattern, places
 from agent.algorithms.newton.general.wiring import Wiring
-from agent.algorithms.newton.step_control import HARD, Goal, Move, Order, Residuals, StepRoom, Tuning
+from agent.algorithms.newton.step_control import HARD, Goal, Move, Order, Residuals, StepLimits, Tuning
 from agent.algorithms.newton.survey import MOST_SHARED, Survey
 from agent.grid.area import Area
 from agent.grid.couplings import StoredEnergy
@@ -27,7 +27,7 @@ from agent.runtime.method import Finding, Links, Marginals, Outcome, Rejected, V
 
 THREE_PHASE = Tuning(tolerance=1e-7, has_corners=True, least_centring=0.01)  # tuned on the IEEE feeders
 BALANCED = Tuning(tolerance=1e-9, has_corners=False, least_centring=0.1, most_centring=0.95)  # tuned on PGLib
-# A rolling plan gains a new last period at each step, so it needs more room to move than a single solve does.
+# A rolling plan gains a new last period at each step, so it needs more freedom to move than a single solve does.
 IN_PLANS: dict[str, Any] = {"least_centring": 0.01, "warm_mu": 0.1}
 _PATTERN = ("rows", "columns", "inner")
 
@@ -97,7 +97,7 @@ class GeneralModel:
             more = pattern([Entries(rows[own], columns[own], rows[:0])], [self._blocks[k][None] for k in heard])
             yield _Group(NewtonSystem(*more, inner[inner // size == number], shared, len(self._x), name), own, heard)
 
-    async def flatten(self, load_share: float) -> None:
+    async def flat_start(self, load_share: float) -> None:
         """The voltages with no load are the same in every period."""
         links, first = self.links, self._periods[0]
         self._x[:] = 0.0
@@ -109,7 +109,7 @@ class GeneralModel:
                 period.x[:] = first.x
                 period.fix_voltages()
             for part in self._parts:
-                part.flatten()
+                part.flat_start()
         for child, nodes in zip(links.children, first.of_children, strict=True):
             links.send(child, first.x[places(nodes)].tolist())
 
@@ -134,8 +134,8 @@ class GeneralModel:
         """In a plan, each period starts from the old one of the same time, or else from the last."""
         if not self._survey.extended:
             return None
-        likeness, old = self.links.memory.pop("newton", (None, self))
-        (forgotten,) = await self.links.agree([float(likeness != self._likeness())])
+        structure_key, old = self.links.memory.pop("newton", (None, self))
+        (forgotten,) = await self.links.agree([float(structure_key != self._structure_key())])
         if forgotten:
             return None
         earlier = self._horizon.places_in(old._horizon) if self._horizon else [0]
@@ -148,15 +148,15 @@ class GeneralModel:
         slacks = await self._begin(mu, HARD)
         for period, was in pairs:
             if len(period.network.limits.low) == len(was.network.limits.low):  # a circle may come with the sun
-                period.bounds.press_as_before(was.bounds.multipliers(), mu)
+                period.bounds.warm_start_bounds(was.bounds.multipliers(), mu)
         for storage in self._storage:
-            storage.press_as_before(old._storage[0], earlier, mu)
+            storage.warm_start_bounds(old._storage[0], earlier, mu)
         return slacks
 
     def remember(self) -> None:
-        self.links.memory["newton"] = (self._likeness(), self)
+        self.links.memory["newton"] = (self._structure_key(), self)
 
-    def _likeness(self) -> tuple[object, ...]:
+    def _structure_key(self) -> tuple[object, ...]:
         """What must be the same for an answer to serve as a start."""
         network = self._periods[0].network
         held = [voltage for slot, voltage in network.fixed.items() if slot in network.wiring.voltages]
@@ -164,7 +164,7 @@ class GeneralModel:
         return self._objective, network.slots.size, held, batteries
 
     async def tighten(self) -> bool:
-        held = any(storage.hold_to_one_way() for storage in self._storage)
+        held = any(storage.tighten() for storage in self._storage)
         return bool(self._horizon and (await self.links.agree([float(held)]))[0])
 
     def halve_generation(self) -> None:
@@ -185,7 +185,7 @@ class GeneralModel:
             residuals, entries = self._assemble(move, goal, gradient, change)
         count, heard = len(Residuals._fields), await self.links.gather(self.links.children)
         bids = [
-            Bid.unfold(values, len(own[0]))
+            Bid.from_message(values, len(own[0]))
             for message, own in zip(heard, self._below, strict=True)
             for values in np.reshape(message[count:], (len(own), -1))
         ]
@@ -201,7 +201,9 @@ class GeneralModel:
         residuals = residuals._replace(primal=float(np.maximum(primal, residuals.primal)), dual=dual)
         residuals = reduce(Residuals.joined, (Residuals(*values[:count]) for values in heard), residuals)
         if self.links.parent is not None:
-            self.links.send(self.links.parent, [*residuals, *(value for bid in self._bid() for value in bid.fold())])
+            self.links.send(
+                self.links.parent, [*residuals, *(value for bid in self._bid() for value in bid.to_message())]
+            )
         return residuals
 
     def _assemble(self, move: Move, goal: Goal, gradient: Array, change: Array) -> tuple[Residuals, Array]:
@@ -226,7 +228,7 @@ class GeneralModel:
         self._shared_steps = message[1:end]
         return order, message[end:]
 
-    def substitute(self, mu: float) -> StepRoom:
+    def substitute(self, mu: float) -> StepLimits:
         if self.links.parent is None:  # it bids to nobody, so it factorises only once there is to be a step
             self._bid()
         with np.errstate(all="ignore"):
@@ -235,8 +237,8 @@ class GeneralModel:
                 group.system.fill_steps(shared, self._dx)
             if self._reduction is not None:
                 self._reduction.fill_steps(self._dx)
-            room = reduce(StepRoom.joined, [part.room(mu) for part in self._parts])
-        return room if self._survey.extended else room._replace(curvature=0.0)
+            step_limits = reduce(StepLimits.joined, [part.step_limits(mu) for part in self._parts])
+        return step_limits if self._survey.extended else step_limits._replace(curvature=0.0)
 
     def steps_below(self, order: Order) -> list[Values]:
         return [

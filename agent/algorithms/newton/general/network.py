@@ -9,16 +9,16 @@ from agent.algorithms.common.scaling import Scale
 from agent.algorithms.newton.general.elements import BALANCED_NODE
 from agent.algorithms.newton.general.generators import Generators
 from agent.algorithms.newton.general.limits import Limits, Squares
-from agent.algorithms.newton.general.loads import Leg, Legs
+from agent.algorithms.newton.general.loads import Legs, NodalLeg
 from agent.algorithms.newton.general.terms import MULTIPLIER, SLOT, Array, LoadChanges, Powers, places, square
 from agent.algorithms.newton.general.wiring import Wiring
-from agent.algorithms.newton.step_control import FIXED_ROOM
+from agent.algorithms.newton.step_control import FIXED_MARGIN
 from agent.grid.area import Area
 from agent.grid.elements import Generator
 from agent.grid.phases import PHASES
 
 
-class Network:
+class StampedArea:
     def __init__(self, wiring: Wiring, area: Area, objective: str, scale: Scale) -> None:
         self.wiring, self.area, self._mva = wiring, area, scale.mva
         self.slots, self.linear, self.terms = copy(wiring.slots), copy(wiring.linear), list(wiring.terms)
@@ -35,8 +35,8 @@ class Network:
             [(limits.add(family, low, high, True), lines) for family, lines, low, high in kind]
             for kind in (wiring.loadings, wiring.angles)
         )
-        free, room = ~np.isin(wiring.voltages, list(self.fixed)), FIXED_ROOM * (self._v_min == self._v_max)
-        low, high = np.where(free, self._v_min - room, -inf), np.where(free, self._v_max + room, inf)
+        free, margin = ~np.isin(wiring.voltages, list(self.fixed)), FIXED_MARGIN * (self._v_min == self._v_max)
+        low, high = np.where(free, self._v_min - margin, -inf), np.where(free, self._v_max + margin, inf)
         self.voltage_rows = limits.add(Squares(wiring.voltages[:, None], 1), low, high, wiring.may_give)
         self.hold_rows = limits.add(Squares(self.legs.ends[self.legs.jumping], (1, -1)), -inf, inf, True)
 
@@ -69,7 +69,7 @@ class Network:
             assert bus.phases is not None
             for a, b, kv, p_kw, q_kvar, law in bus.phases.legs:
                 at_a, at_b = slots_at(bus.id, (a, b))
-                leg = Leg(at_a, at_b, 3 * (kv / bus.kv) ** 2, complex(p_kw, q_kvar) / (1e3 * self._mva), law)
+                leg = NodalLeg(at_a, at_b, 3 * (kv / bus.kv) ** 2, complex(p_kw, q_kvar) / (1e3 * self._mva), law)
                 limited_too = min(a, b) == 0 and max(a, b) in PHASES and bus.id not in fed
                 legs.append(leg._replace(least=bus.vm_min**2, most=bus.vm_max**2) if limited_too else leg)
         for unit, slot in zip(self.area.generators, self.generators.slots.tolist(), strict=True):
@@ -78,7 +78,7 @@ class Network:
                 self._stamp_source(unit, slot)
             else:
                 pairs = (slots_at(unit.bus, pair) for pair in unit.phases.legs)
-                legs += (Leg(a, b, 1.0, -1 / len(unit.phases.legs), generator=slot) for a, b in pairs)
+                legs += (NodalLeg(a, b, 1.0, -1 / len(unit.phases.legs), generator=slot) for a, b in pairs)
         self.terms.append(all_legs := Legs(legs))
         return all_legs
 

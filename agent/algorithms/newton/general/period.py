@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from agent.algorithms.newton.general.limits import Bounds, Derivatives
-from agent.algorithms.newton.general.network import Network
+from agent.algorithms.newton.general.network import StampedArea
 from agent.algorithms.newton.general.terms import MULTIPLIER, SLOT, Array, pattern, phasors, places, summed
 from agent.algorithms.newton.general.wiring import Wiring
-from agent.algorithms.newton.step_control import HARD, LIFTED, Goal, Move, Residuals, StepRoom
+from agent.algorithms.newton.step_control import HARD, LIFTED, Goal, Move, Residuals, StepLimits
 from agent.algorithms.newton.survey import Survey, tie_number
 from agent.grid.area import Area
 
@@ -22,7 +22,7 @@ FLOW_CONVEXITY = 0.1
 class Pattern:
     """Where a period's Hessian has entries, and the constant ones. Most periods share it with the one before."""
 
-    def __init__(self, network: Network, inner: Array, blocks: list[Array]) -> None:
+    def __init__(self, network: StampedArea, inner: Array, blocks: list[Array]) -> None:
         self._layout = [inner, *blocks]
         self.linear, self.loss = network.linear.hessian(), network.wiring.loss.hessian()
         self.rows, self.columns = pattern((self.linear, self.loss), blocks)
@@ -48,7 +48,7 @@ class Period:
         self, wiring: Wiring, area: Area, objective: str, survey: Survey, share: float, before: "Period | None"
     ) -> None:
         """`share` is its length, in whole periods."""
-        self.network = network = Network(wiring, area, objective, survey.scale)
+        self.network = network = StampedArea(wiring, area, objective, survey.scale)
         self.share = share
         self._balanced = not area.three_phase
         # With `der`, only the grid's limits hold the generators back, so wider slacks would let them run away.
@@ -91,7 +91,7 @@ class Period:
         self.no_load = self.values = self.net = self.hessian = np.zeros(0)
         self._parts: Sequence[Derivatives] = []
 
-    def flatten(self) -> None:
+    def flat_start(self) -> None:
         """Given the voltages with no load."""
         self.network.generators.start(self.x, midway=self._balanced)
         self.no_load = np.abs(phasors(self.x, self.network.wiring.voltages)) ** 2
@@ -133,7 +133,7 @@ class Period:
             self.bounds.advance(move)
             self._steps += 1
             if self._treatment == HARD and self._steps <= OPENING_STEPS and move.primal < BLOCKED and self._widens:
-                self.bounds.give_room(move.primal)
+                self.bounds.widen_slacks(move.primal)
         goal = goal.weighted(self.share)
         if self._treatment == LIFTED and self._balanced:
             # With no limits, a transmission grid has no least loss, so each step is the shortest that meets the laws.
@@ -141,7 +141,7 @@ class Period:
         self.values, self._parts = network.limits.evaluate(x)
         if network.legs.cross_jumps(x, move.primal):
             self._hold_legs()
-            self.bounds.take_up(self.values, move.mu)
+            self.bounds.start_new(self.values, move.mu)
 
         loss, diagonal = goal.on_loss * constant.loss.times(x) if goal.on_loss else np.zeros(size), np.zeros(size)
         gradient += constant.linear.times(x) + loss
@@ -166,12 +166,12 @@ class Period:
         primal, gap, infeasibility = self.bounds.residuals()
         return Residuals(primal, 0.0, gap, value, infeasibility, float(1 / v[self.live()].min(initial=1.0)))
 
-    def room(self, mu: float) -> StepRoom:
-        room, live = self.bounds.step(self.network.limits.changes(self._parts, self.dx), mu), self.live()
+    def step_limits(self, mu: float) -> StepLimits:
+        step_limits, live = self.bounds.step(self.network.limits.changes(self._parts, self.dx), mu), self.live()
         nodes = self.network.wiring.voltages[live]
         swing = float(np.abs(phasors(self.dx, nodes) / phasors(self.x, nodes)).max(initial=0.0)) / MOST_SWING
         curvature = self.pattern.curvature(self.hessian, self.dx)
-        return room._replace(inverse_primal=max(room.inverse_primal, swing), curvature=curvature)
+        return step_limits._replace(inverse_primal=max(step_limits.inverse_primal, swing), curvature=curvature)
 
     def live(self) -> Array:
         return np.asarray(self.network.wiring.is_phase & (self.no_load > LIVE))

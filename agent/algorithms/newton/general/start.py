@@ -6,7 +6,7 @@ from math import radians
 import numpy as np
 
 from agent.algorithms.newton.general.elements import BALANCED_NODE
-from agent.algorithms.newton.general.network import Network
+from agent.algorithms.newton.general.network import StampedArea
 from agent.algorithms.newton.general.terms import SLOT, Array
 from agent.grid.phases import PHASES
 from agent.grid.topology import ends
@@ -14,7 +14,7 @@ from agent.grid.topology import ends
 VECTOR_GROUP = 29.0  # degrees; a smaller shift only steers the flow around a loop, and turns no voltage
 
 
-def flat_voltages(network: Network, x: Array) -> None:
+def flat_voltages(network: StampedArea, x: Array) -> None:
     """Fill in the area's voltages, given the parent's."""
     V = x.view(complex)  # a slot's voltage is V[slot // 2]
     for slot, voltage in network.fixed.items():
@@ -22,7 +22,7 @@ def flat_voltages(network: Network, x: Array) -> None:
     (_three_phase if network.area.three_phase else _balanced)(network, V)
 
 
-def _balanced(network: Network, V: Array) -> None:
+def _balanced(network: StampedArea, V: Array) -> None:
     """1 p.u., or as near as the limits allow."""
     area, limits = network.area, {place.bus: place for place in network.wiring.places}
     angle = {unit.bus: radians(unit.va_deg) for unit in area.generators if unit.source}
@@ -39,7 +39,7 @@ def _balanced(network: Network, V: Array) -> None:
         )
 
 
-def _three_phase(network: Network, V: Array) -> None:
+def _three_phase(network: StampedArea, V: Array) -> None:
     feeds = {
         span.far: (ports.A[k], own[k, : ports.A.shape[2]] // 2, far[k] // 2)
         for ports, own, far in network.wiring.batches

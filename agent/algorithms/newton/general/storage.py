@@ -15,7 +15,7 @@ import numpy as np
 from agent.algorithms.common.scaling import Scale
 from agent.algorithms.newton.general.limits import Bounds, Derivatives, Limits, Linear
 from agent.algorithms.newton.general.terms import MULTIPLIER, SLOT, Array, Quadratic, pattern
-from agent.algorithms.newton.step_control import FIXED_ROOM, Goal, Move, Residuals, StepRoom
+from agent.algorithms.newton.step_control import FIXED_MARGIN, Goal, Move, Residuals, StepLimits
 from agent.grid.couplings import StoredEnergy
 from agent.grid.horizon import Horizon
 
@@ -66,13 +66,15 @@ class Storage:
         reach = np.array([store.reach(effort=0.5) for store in stores]) / (kva * hours)
         high[:2], high[2], low[2] = self._rating, most, np.minimum(least, reach)
         low[2, :, -1:] = end
-        self._limits, room = Limits(), FIXED_ROOM * (low >= high)
-        self._limits.add(Linear(self._unknowns.reshape(-1, 1), 1.0), (low - room).ravel(), (high + room).ravel(), False)
+        self._limits, margin = Limits(), FIXED_MARGIN * (low >= high)
+        self._limits.add(
+            Linear(self._unknowns.reshape(-1, 1), 1.0), (low - margin).ravel(), (high + margin).ravel(), False
+        )
         self.rows, self.columns = pattern([self._linear], [*self._limits.blocks(), self._unknowns.reshape(-1, 1)])
         self._parts: Sequence[Derivatives] = []
         self.hessian = np.zeros(0)
 
-    def flatten(self) -> None:
+    def flat_start(self) -> None:
         low, high = (limit.reshape(self._unknowns.shape) for limit in (self._limits.low, self._limits.high))
         self.x[self._unknowns] = (low + high) / 2
 
@@ -84,15 +86,15 @@ class Storage:
         slots, old_slots = self._charge[:, :, None] + range(2 * SLOT), old._charge[:, earlier, None] + range(2 * SLOT)
         self.x[slots] = old.x[old_slots] * np.where(slots % SLOT < MULTIPLIER, 1.0, price)
 
-    def press_as_before(self, old: "Storage", earlier: list[int], mu: float) -> None:
-        self.bounds.press_as_before(old.bounds.multipliers().reshape(*old._unknowns.shape, 2)[:, :, earlier], mu)
+    def warm_start_bounds(self, old: "Storage", earlier: list[int], mu: float) -> None:
+        self.bounds.warm_start_bounds(old.bounds.multipliers().reshape(*old._unknowns.shape, 2)[:, :, earlier], mu)
 
-    def hold_to_one_way(self) -> bool:
+    def tighten(self) -> bool:
         """Where it charges and discharges at once, allow only the way of its net power. Returns whether it did so."""
         charge, discharge = self.x[self._charge], self.x[self._discharge]
-        both = np.minimum(charge, discharge) > np.maximum(BOTH_WAYS * self._rating, 10 * FIXED_ROOM)
+        both = np.minimum(charge, discharge) > np.maximum(BOTH_WAYS * self._rating, 10 * FIXED_MARGIN)
         barred = np.stack([both & (charge <= discharge), both & (charge > discharge), both & False]).ravel()
-        self._limits.low[barred], self._limits.high[barred] = -FIXED_ROOM, FIXED_ROOM
+        self._limits.low[barred], self._limits.high[barred] = -FIXED_MARGIN, FIXED_MARGIN
         return bool(both.any())
 
     def assemble(self, move: Move, goal: Goal, gradient: Array, change: Array) -> Residuals:
@@ -109,7 +111,7 @@ class Storage:
             primal, 0.0, gap, goal.on_generators * float((self._wear * self.x[self._discharge]).sum()), 0, 0
         )
 
-    def room(self, mu: float) -> StepRoom:
+    def step_limits(self, mu: float) -> StepLimits:
         primal = (self.rows % SLOT < MULTIPLIER) & (self.columns % SLOT < MULTIPLIER)
         curvature = float((primal * self.hessian * self.dx[self.rows]) @ self.dx[self.columns])
         return self.bounds.step(self._limits.changes(self._parts, self.dx), mu)._replace(curvature=curvature)

@@ -20,12 +20,12 @@ class Bid(NamedTuple):
     change: Array  # that the subtree's own step makes to the gradient
     gradient: Array  # as it stands
 
-    def fold(self) -> list[float]:
+    def to_message(self) -> list[float]:
         """As a message: 102 numbers for three conductors, so one datagram."""
         return list(np.concatenate([self.hessian[np.triu_indices(len(self.change))], *self[1:]]).tolist())
 
     @classmethod
-    def unfold(cls, values: Array, side: int) -> "Bid":
+    def from_message(cls, values: Array, side: int) -> "Bid":
         hessian, upper = np.zeros((side, side)), np.triu_indices(side)
         hessian[upper] = hessian[upper[::-1]] = values[: -2 * side]
         return cls(hessian, values[-2 * side : -side], values[-side:])

@@ -56,8 +56,8 @@ class Totals(BusRow):
 
 
 @dataclass(slots=True)
-class Room:
-    """The fields of `StepRoom`, as they are summed over an area."""
+class StepTotals:
+    """The fields of `StepLimits`, as they are summed over an area."""
 
     inverse_primal: float = 0.0
     inverse_dual: float = 0.0
@@ -67,8 +67,8 @@ class Room:
 
 
 @kernel
-def begin(bound: Bound, g: float, room: float, mu: float, mode: int) -> float:
-    """Centre a bound, with a slack of at least `room`. Returns its number of complementary pairs."""
+def begin(bound: Bound, g: float, least_slack: float, mu: float, mode: int) -> float:
+    """Centre a bound, with a slack of at least `least_slack`. Returns its number of complementary pairs."""
     bound.s = bound.y = bound.t = bound.ds = bound.dy = bound.dt = 0.0
     if g == -inf or mode == LIFTED:
         return 0.0
@@ -79,13 +79,13 @@ def begin(bound: Bound, g: float, room: float, mu: float, mode: int) -> float:
         small, large = half + half * half / root, half + root
         bound.s, bound.t = (large, small) if g < 0.0 else (small, large)
     else:
-        bound.s = max(-g, room)
+        bound.s = max(-g, least_slack)
     bound.y = mu / bound.s
     return 2.0 if mode == ELASTIC else 1.0
 
 
 @kernel
-def rewarm(bounds: Sequence[Bound], before: Sequence[Bound], mu: float) -> None:
+def warm_start_bounds(bounds: Sequence[Bound], before: Sequence[Bound], mu: float) -> None:
     """After `begin`: a bound that was pressed in the last answer starts pressed, and as close as that allows."""
     for k in range(len(bounds)):
         bound = bounds[k]
@@ -125,7 +125,7 @@ def _weight_and_next_y(bound: Bound, g: float, mu: float) -> tuple[float, float]
 
 
 @kernel
-def step(bound: Bound, dg: float, mu: float, totals: Room) -> None:
+def step(bound: Bound, dg: float, mu: float, totals: StepTotals) -> None:
     """Find the bound's own step from the change `dg` of its constraint."""
     s, y, t, g = bound.s, bound.y, bound.t, bound.g
     if y == 0.0:
@@ -177,8 +177,8 @@ def clear(totals: Totals) -> None:
 
 @kernel
 def begin_range(lower: Bound, upper: Bound, value: float, low: float, high: float, mu: float, mode: int) -> float:
-    room = min(FIRST_SLACK * (high - low), FIRST_SLACK) if high - low > NO_RANGE else NO_RANGE_SLACK
-    return begin(lower, low - value, room, mu, mode) + begin(upper, value - high, room, mu, mode)
+    least_slack = min(FIRST_SLACK * (high - low), FIRST_SLACK) if high - low > NO_RANGE else NO_RANGE_SLACK
+    return begin(lower, low - value, least_slack, mu, mode) + begin(upper, value - high, least_slack, mu, mode)
 
 
 @kernel

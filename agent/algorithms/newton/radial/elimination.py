@@ -7,7 +7,7 @@ With l = (P^2 + Q^2) / v_i, the line into a bus adds this to the Lagrangian:
 
 from agent.algorithms.newton.radial.line_limits import LimitTerms
 from agent.algorithms.newton.radial.pivoting import solve_four
-from agent.algorithms.newton.radial.rows import Bid, NewtonRow
+from agent.algorithms.newton.radial.rows import NewtonRow, RadialBid
 from agent.runtime.kernels import kernel
 
 LEAST_PIVOT = 1e-14  # keeps the source's system regular when it has no P or Q to give
@@ -15,7 +15,7 @@ MOST_CONCAVE = 0.6  # of the negative curvature at which a subtree's own problem
 
 
 @kernel
-def cross_line(bus: NewtonRow, limits: LimitTerms, on_loss: float, concave: bool) -> Bid:
+def cross_line(bus: NewtonRow, limits: LimitTerms, on_loss: float, concave: bool) -> RadialBid:
     """Turn the bids that the bus has got into its bid to its parent."""
     r, x, P, Q, nu = bus.r, bus.x, bus.P, bus.Q, bus.nu
     z2, per_v, per_ratio = r * r + x * x, 1.0 / bus.v_i, 1.0 / bus.ratio
@@ -71,7 +71,7 @@ def cross_line(bus: NewtonRow, limits: LimitTerms, on_loss: float, concave: bool
     bus.lq_vi, bus.lq_lpi, bus.lq_lqi, bus.lq_0 = dlq
 
     # (10) What the line adds to the parent's three rows.
-    return Bid(
+    return RadialBid(
         m_vv=max(h_vv + h_Pv * bus.P_vi + h_Qv * bus.Q_vi + p_v * bus.lp_vi + q_v * bus.lq_vi, 0.0),
         m_vp=bus.P_vi,
         m_vq=bus.Q_vi,

@@ -7,7 +7,7 @@ from math import inf, sqrt
 from agent.algorithms.common.generators import UnitRow, project, rebase
 from agent.algorithms.newton.radial.bounds import (
     Bound,
-    Room,
+    StepTotals,
     Totals,
     advance,
     begin,
@@ -133,7 +133,7 @@ def condense_unit(
 
 @kernel
 def step_unit(
-    unit: NewtonUnit, bounds: Sequence[Bound], at: int, d_lam_p: float, d_lam_q: float, mu: float, totals: Room
+    unit: NewtonUnit, bounds: Sequence[Bound], at: int, d_lam_p: float, d_lam_q: float, mu: float, totals: StepTotals
 ) -> None:
     dp = unit.dp = unit.dp_0 + unit.pp * d_lam_p + unit.pq * d_lam_q
     dq = unit.dq = unit.dq_0 + unit.pq * d_lam_p + unit.qq * d_lam_q

@@ -7,10 +7,10 @@ from agent.algorithms.common.scaling import COST, DER
 from agent.algorithms.common.tree_messages import TreeMessages
 from agent.algorithms.newton.diagnosis import Weakest, line_excess, source_excess, voltage_excess, worst_of_each_kind
 from agent.algorithms.newton.radial import generators, passes, warm
-from agent.algorithms.newton.radial.bounds import Bound, Multipliers, Room, rewarm
+from agent.algorithms.newton.radial.bounds import Bound, Multipliers, StepTotals, warm_start_bounds
 from agent.algorithms.newton.radial.generators import UNIT_BOUNDS, NewtonUnit
-from agent.algorithms.newton.radial.rows import Bid, NewtonRow
-from agent.algorithms.newton.step_control import HARD, Goal, Move, Order, Residuals, StepRoom, Tuning
+from agent.algorithms.newton.radial.rows import NewtonRow, RadialBid
+from agent.algorithms.newton.step_control import HARD, Goal, Move, Order, Residuals, StepLimits, Tuning
 from agent.grid.area import Area
 from agent.grid.limits import limit_name
 from agent.runtime.kernels import INTERPRETER
@@ -32,12 +32,12 @@ class RadialModel:
         self._prepare, table = messages.backend.prepare, messages.backend.table
         self._limits = table(Bound, passes.BUS_BOUNDS * len(messages.rows) + len(messages.limits), {})
         self._ranges = table(Bound, UNIT_BOUNDS * len(messages.units), {})
-        self._room = table(Room, 1, {})
+        self._step_totals = table(StepTotals, 1, {})
         self._tables = (messages.rows, messages.units, self._limits, self._ranges, messages.limits)
 
-    async def flatten(self, load_share: float) -> None:
+    async def flat_start(self, load_share: float) -> None:
         await self.messages.from_children(FLOWS)
-        self._prepare(passes.flatten)(self.messages.rows, self.messages.units, load_share)
+        self._prepare(passes.flat_start)(self.messages.rows, self.messages.units, load_share)
         self.messages.send_up(FLOWS)
 
     async def centre(self, price: float, mu: float, limits: int) -> float:
@@ -48,25 +48,25 @@ class RadialModel:
 
     async def resume(self, mu: float) -> float | None:
         messages, prepare = self.messages, self._prepare
-        likeness, old = self.links.memory.pop("newton", (None, self))
-        (forgotten,) = await self.links.agree([float(likeness != self._likeness())])
+        structure_key, old = self.links.memory.pop("newton", (None, self))
+        (forgotten,) = await self.links.agree([float(structure_key != self._structure_key())])
         if forgotten:
             return None
         power = old.scale.mva / self.scale.mva
         price = old.scale.tariff / self.scale.tariff if messages.objective == COST else 1.0
         prepare(warm.take_point)(messages.rows, messages.units, old.messages.rows, old.messages.units, power)
         pairs = await self.centre(0.0, mu, HARD)
-        prepare(rewarm)(self._limits, old._limits, mu)
-        prepare(rewarm)(self._ranges, old._ranges, mu)
+        prepare(warm_start_bounds)(self._limits, old._limits, mu)
+        prepare(warm_start_bounds)(self._ranges, old._ranges, mu)
         await messages.from_parent(warm.COPIES)
         prepare(warm.take_prices)(messages.rows, old.messages.rows, price, power)
         messages.send_down(warm.COPIES)
         return pairs
 
     def remember(self) -> None:
-        self.links.memory["newton"] = (self._likeness(), self)
+        self.links.memory["newton"] = (self._structure_key(), self)
 
-    def _likeness(self) -> tuple[object, ...]:
+    def _structure_key(self) -> tuple[object, ...]:
         return self.messages.objective, self.messages.backend, *map(len, self._tables)
 
     async def tighten(self) -> bool:
@@ -79,7 +79,7 @@ class RadialModel:
         self._prepare(generators.keep_within_ratings)(self.messages.units)
 
     async def eliminate(self, move: Move, goal: Goal) -> Residuals:
-        await self.messages.from_children(Bid._fields + Residuals._fields)
+        await self.messages.from_children(RadialBid._fields + Residuals._fields)
         bid = self._prepare(passes.eliminate)(*self._tables, move, goal)
         residuals = Residuals(*self.messages.top(Residuals._fields))
         if self.links.parent is not None:
@@ -90,8 +90,8 @@ class RadialModel:
         self.messages.fields(STEP)[0].write(message[: len(STEP)])
         return Order(int(message[len(STEP)])), message[len(STEP) + 1 :]
 
-    def substitute(self, mu: float) -> StepRoom:
-        return StepRoom(*self._prepare(passes.substitute)(*self._tables, self._room, mu))
+    def substitute(self, mu: float) -> StepLimits:
+        return StepLimits(*self._prepare(passes.substitute)(*self._tables, self._step_totals, mu))
 
     def steps_below(self, order: Order) -> list[Values]:
         return [(*child.read(), order) for child in self.messages.fields(STEP)[1]]

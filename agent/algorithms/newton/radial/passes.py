@@ -7,7 +7,7 @@ from agent.algorithms.common.line_limits import LimitRow
 from agent.algorithms.newton.radial.bounds import (
     Bound,
     Multipliers,
-    Room,
+    StepTotals,
     add_residuals,
     begin,
     begin_range,
@@ -27,8 +27,8 @@ from agent.algorithms.newton.radial.generators import (
     unit_multipliers,
 )
 from agent.algorithms.newton.radial.line_limits import add_limits, loading_factors
-from agent.algorithms.newton.radial.rows import Bid, NewtonRow
-from agent.algorithms.newton.step_control import FIRST_SLACK, FIXED_ROOM, HARD, LIFTED, Goal, Move
+from agent.algorithms.newton.radial.rows import NewtonRow, RadialBid
+from agent.algorithms.newton.step_control import FIRST_SLACK, FIXED_MARGIN, HARD, LIFTED, Goal, Move
 from agent.runtime.kernels import kernel
 
 BUS_BOUNDS = 2  # v low and high; the bounds of the lines' limits follow those of all the buses
@@ -37,7 +37,7 @@ SETTLED_STEP = 0.8  # after a shorter one, negative curvature would only make th
 
 
 @kernel
-def flatten(rows: Sequence[NewtonRow], units: Sequence[NewtonUnit], share: float) -> None:
+def flat_start(rows: Sequence[NewtonRow], units: Sequence[NewtonUnit], share: float) -> None:
     """Flat voltage and lossless flows."""
     for j in range(len(rows)):
         bus = rows[j]
@@ -82,7 +82,7 @@ def centre(
         bus.lam_q = bus.lam_q_i = bus.nu = 0.0
         bus.dv_i = bus.dlp_i = bus.dlq_i = bus.dv = bus.dP = bus.dQ = bus.dlp = bus.dlq = bus.dnu = 0.0
         if bus.v_min == bus.v_max and not bus.source:
-            bus.v_min, bus.v_max = bus.v_min - FIXED_ROOM, bus.v_max + FIXED_ROOM
+            bus.v_min, bus.v_max = bus.v_min - FIXED_MARGIN, bus.v_max + FIXED_MARGIN
         at, v_mode = BUS_BOUNDS * j, mode if not bus.source else HARD if bus.v_min < bus.v_max else LIFTED
         bus.pairs = begin_range(limits[at], limits[at + 1], bus.v, bus.v_min, bus.v_max, mu, v_mode)
         for k in range(bus.first_limit, bus.end_limit):
@@ -111,7 +111,7 @@ def eliminate(
     ratings: Sequence[LimitRow],
     move: Move,
     goal: Goal,
-) -> Bid:
+) -> RadialBid:
     """From the leaves: take the last step, and turn each bus's bids into one to its parent. Returns the top bus's."""
     bid, concave = _bids_of(rows[0]), goal.concave and move.primal > SETTLED_STEP
     for j in range(len(rows) - 1, -1, -1):
@@ -146,12 +146,12 @@ def _move(bus: NewtonRow, move: Move) -> None:
 
 
 @kernel
-def _bids_of(b: NewtonRow) -> Bid:
-    return Bid(b.m_vv, b.m_vp, b.m_vq, b.m_pp, b.m_pq, b.m_qq, b.m_v, b.m_p, b.m_q, b.f_v, b.f_p, b.f_q)
+def _bids_of(b: NewtonRow) -> RadialBid:
+    return RadialBid(b.m_vv, b.m_vp, b.m_vq, b.m_pp, b.m_pq, b.m_qq, b.m_v, b.m_p, b.m_q, b.f_v, b.f_p, b.f_q)
 
 
 @kernel
-def _add_bid(bus: NewtonRow, bid: Bid) -> None:
+def _add_bid(bus: NewtonRow, bid: RadialBid) -> None:
     bus.m_vv += bid.m_vv
     bus.m_vp += bid.m_vp
     bus.m_vq += bid.m_vq
@@ -210,12 +210,12 @@ def substitute(
     limits: Sequence[Bound],
     ranges: Sequence[Bound],
     ratings: Sequence[LimitRow],
-    rooms: Sequence[Room],
+    step_totals: Sequence[StepTotals],
     mu: float,
 ) -> tuple[float, float, float, float, float]:
     """From the source: each bus finds its steps from its parent's. Returns how far they may go."""
-    room = rooms[0]
-    room.inverse_primal = room.inverse_dual = room.ds_y = room.s_dy = room.ds_dy = 0.0
+    totals = step_totals[0]
+    totals.inverse_primal = totals.inverse_dual = totals.ds_y = totals.s_dy = totals.ds_dy = 0.0
     for j in range(len(rows)):
         bus = rows[j]
         if bus.parent >= 0:
@@ -227,19 +227,19 @@ def substitute(
             follow_parent(bus)
         _clear(bus)
         at = BUS_BOUNDS * j
-        room.inverse_primal = max(room.inverse_primal, abs(bus.dv) / (MOST_SWING * bus.v))
-        step(limits[at], -bus.dv, mu, room)
-        step(limits[at + 1], bus.dv, mu, room)
+        totals.inverse_primal = max(totals.inverse_primal, abs(bus.dv) / (MOST_SWING * bus.v))
+        step(limits[at], -bus.dv, mu, totals)
+        step(limits[at + 1], bus.dv, mu, totals)
         for k in range(bus.first_limit, bus.end_limit):
             current, voltage, c, u = loading_factors(bus, ratings[k])
             d_current, d_voltage = (
                 c.P * bus.dP + c.Q * bus.dQ + c.v * bus.dv_i,
                 u.P * bus.dP + u.Q * bus.dQ + u.v * bus.dv_i,
             )
-            step(limits[BUS_BOUNDS * len(rows) + k], voltage * d_current + current * d_voltage, mu, room)
+            step(limits[BUS_BOUNDS * len(rows) + k], voltage * d_current + current * d_voltage, mu, totals)
         for k in range(bus.first_unit, bus.end_unit):
-            step_unit(units[k], ranges, UNIT_BOUNDS * k, bus.dlp, bus.dlq, mu, room)
-    return room.inverse_primal, room.inverse_dual, room.ds_y, room.s_dy, room.ds_dy
+            step_unit(units[k], ranges, UNIT_BOUNDS * k, bus.dlp, bus.dlq, mu, totals)
+    return totals.inverse_primal, totals.inverse_dual, totals.ds_y, totals.s_dy, totals.ds_dy
 
 
 @kernel

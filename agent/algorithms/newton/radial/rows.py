@@ -6,7 +6,7 @@ from typing import NamedTuple
 from agent.algorithms.newton.radial.bounds import Totals
 
 
-class Bid(NamedTuple):
+class RadialBid(NamedTuple):
     """A subtree's part of the Lagrangian, as a quadratic in the steps of one bus's (v, lam_p, lam_q)."""
 
     m_vv: float  # the Hessian
@@ -30,7 +30,7 @@ class NewtonRow(Totals):
     nu: float = 0.0
     lam_p_i: float = 0.0  # the parent's
     lam_q_i: float = 0.0
-    # The sum of the `Bid`s that this bus gets: from its children, and from its own load, limits and generators.
+    # The sum of the `RadialBid`s that this bus gets: from its children, and from its own load, limits and generators.
     # The row of a child in another area holds that child's bid.
     m_vv: float = 0.0
     m_vp: float = 0.0
