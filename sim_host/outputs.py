@@ -40,15 +40,14 @@ class Outputs:
             content = self.recorder.pcap()
             for path in self._captures:
                 write_atomically(path, content)
-        if self._folder is not None and feeder.horizon:
-            from sim_host.report.folder import save_plan
+        if self._folder is not None:
+            from sim_host.report.folder import save_plan, save_run
 
-            save_plan(self._folder, feeder, result)
-        elif self._folder is not None:
             _write_setpoints(self._folder, feeder, result)
-            from sim_host.report.folder import save_run
-
-            save_run(self._folder, feeder, result, None if self.recorder is None else self.recorder.datagrams)
+            if feeder.horizon:
+                save_plan(self._folder, feeder, result)
+            else:
+                save_run(self._folder, feeder, result, None if self.recorder is None else self.recorder.datagrams)
         return result
 
 
@@ -63,7 +62,7 @@ def _value_without_batteries(feeder: Feeder, objective: str) -> float | None:
 
 def _write_setpoints(folder: Path, feeder: Feeder, result: Result) -> None:
     """For the tool that the feeder came from. Those of an earlier run must not pass for this one's."""
-    solved, origin = result.get("value") is not None, Path(feeder.origin)
+    solved, origin = result.get("value") is not None and not feeder.horizon, Path(feeder.origin)
     dss, net = folder / "setpoints.dss", folder / "setpoints.json"
     if feeder.three_phase and solved:
         from sim_host.feeders.opendss import setpoints_dss

@@ -3,10 +3,10 @@
 import asyncio
 import contextlib
 import logging
-from collections.abc import AsyncIterator, Callable, Iterator, Sequence
+from collections.abc import AsyncIterator, Iterator, Sequence
 from dataclasses import replace
 from math import hypot, inf, isfinite
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from agent.devices.config import PATIENCE, UNPROTECTED, Device, Site
 from agent.devices.driver import DeviceError, Driver, Held, Refused, now
@@ -15,8 +15,6 @@ from agent.devices.voltage import per_unit
 from agent.grid.elements import Bus, Generator
 
 log = logging.getLogger("opf-agent")
-
-Opener = Callable[[Device], Driver]
 
 
 class Probe(NamedTuple):
@@ -31,7 +29,7 @@ class Probe(NamedTuple):
 
 
 class LiveDevice:
-    def __init__(self, device: Device, config: Site, open_device: Opener) -> None:
+    def __init__(self, device: Device, config: Site, shared: dict[Any, Any]) -> None:
         self.device = device
         self._control = config.control
         metered = device.metered_bus(config.generators)
@@ -58,7 +56,7 @@ class LiveDevice:
         self._named_unprotected = False
 
         self._failing: set[str] = set()  # the activities whose failure has been logged
-        self._open_device = open_device
+        self._shared = shared
         self.driver = Driver()  # a stand-in until it opens
         self._is_open = False
         with contextlib.suppress(DeviceError), _blamed_on_driver():  # each use tries again, and reports a failure
@@ -67,7 +65,9 @@ class LiveDevice:
     def _opened(self) -> Driver:
         if not self._is_open:
             kw, kvar = self._rated(self.device.fallback_kw, self.device.fallback_kvar)
-            driver = self._open_device(replace(self.device, fallback_kw=kw, fallback_kvar=kvar))
+            driver = replace(self.device, fallback_kw=kw, fallback_kvar=kvar).open(
+                self._control.timeout_s, self._shared
+            )
             if not isinstance(driver, Driver):
                 raise DeviceError(f"its driver's `open` gave a {type(driver).__name__}, not an agent.Driver")
             self.driver, self._is_open = driver, True

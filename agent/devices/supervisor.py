@@ -9,7 +9,7 @@ from typing import Any
 from agent.averages import fmean
 from agent.devices.config import Site
 from agent.devices.curves import LocalControl
-from agent.devices.device import LiveDevice, Opener, Probe
+from agent.devices.device import LiveDevice, Probe
 from agent.devices.driver import DeviceError, now
 from agent.devices.quantities import owner_of
 from agent.grid.area import Area
@@ -22,13 +22,11 @@ LAST_WRITE_S = 5.0  # at SIGTERM, within the time that systemd allows
 
 
 class Supervisor:
-    def __init__(self, config: Site, open_device: Opener | None = None) -> None:
-        """`open_device` takes the place of each device's own `open`. It gets the fallback clipped to the ratings."""
+    def __init__(self, config: Site) -> None:
         self.failure: asyncio.Future[None] = asyncio.get_running_loop().create_future()  # a bug in one of its tasks
         self._tasks: set[asyncio.Task[None]] = set()
         shared: dict[Any, Any] = {}
-        open_device = open_device or (lambda device: device.open(config.control.timeout_s, shared))
-        self._devices = [LiveDevice(device, config, open_device) for device in config.devices]
+        self._devices = [LiveDevice(device, config, shared) for device in config.devices]
         self._outputs = [
             _Output(live, self._devices, config, self.spawn)
             for live in self._devices

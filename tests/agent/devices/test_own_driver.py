@@ -202,8 +202,9 @@ class Faulty(Driver):
         (lambda device: None, "not an agent.Driver"),
     ],
 )
-async def test_a_faulty_driver_fails_only_its_device(opener, said):
-    supervisor = Supervisor(config((IN_MEMORY,)), opener)
+async def test_a_faulty_driver_fails_only_its_device(opener, said, monkeypatch):
+    monkeypatch.setattr(Keyed, "open", lambda device, *_: opener(device))
+    supervisor = Supervisor(config((IN_MEMORY,)))
     with pytest.raises(DeviceError, match=f"fake device memory: .*{said}"):
         await supervisor.read(AREA)
     assert len(await supervisor.write({"pv": (1, 0)})) == 1
@@ -214,7 +215,8 @@ async def test_a_faulty_driver_fails_only_its_device(opener, said):
 
 async def test_devices_keep_the_time_of_the_event_loop(monkeypatch):
     loop, driver = asyncio.get_running_loop(), Faulty({"load_kw": 5})
-    supervisor = Supervisor(config((replace(IN_MEMORY, quantities=("load_kw",)),)), lambda device: driver)
+    monkeypatch.setattr(Keyed, "open", lambda *_: driver)
+    supervisor = Supervisor(config((replace(IN_MEMORY, quantities=("load_kw",)),)))
     good = await supervisor.read(AREA)
     driver.outcome = DeviceError("it is off")
     assert await supervisor.read(AREA) == good

@@ -129,3 +129,10 @@ def test_constant_power_factor():
     assert 0.25 * mw == pytest.approx(1 - (1 - (0.5 - mw) ** 2) ** 0.5)
     assert checked(feeder, best).problems == []
     assert "kvar_per_kw of 0.26" in checked(link(LOCAL._replace(kvar_per_kw=0.26)), best).problems[0].message
+
+
+def test_a_small_angle_limit_is_held_as_closely_as_any_other():
+    best = solve_central(link(LOCAL, angle_max_deg=0.5), "cost")
+    assert checked(link(LOCAL, angle_max_deg=0.5), best).problems == []
+    (problem,) = checked(link(LOCAL, angle_max_deg=0.499), best).problems
+    assert (problem.kind, problem.subject) == ("angle", "a")
