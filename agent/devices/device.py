@@ -65,9 +65,8 @@ class LiveDevice:
     def _opened(self) -> Driver:
         if not self._is_open:
             kw, kvar = self._rated(self.device.fallback_kw, self.device.fallback_kvar)
-            driver = replace(self.device, fallback_kw=kw, fallback_kvar=kvar).open(
-                self._control.timeout_s, self._shared
-            )
+            clipped = replace(self.device, fallback_kw=kw, fallback_kvar=kvar)
+            driver = clipped.open(self._control.timeout_s, self._shared)
             if not isinstance(driver, Driver):
                 raise DeviceError(f"its driver's `open` gave a {type(driver).__name__}, not an agent.Driver")
             self.driver, self._is_open = driver, True

@@ -14,10 +14,10 @@ from agent.protocol.peer import Address
 from agent.runtime.settings import Schedule, Settings
 from sim_host import load_feeder
 from sim_host.execution.placement import Pi, Testbed
-from sim_host.execution.simulation import outages
 from sim_host.execution.simulation.devices import PowerFlowPlant
-from sim_host.execution.simulation.outages import PERIOD, TIMEOUT, run_outage
 from sim_host.execution.simulation.simulator import Faults, Simulator
+from tests.sim_host.execution import outages
+from tests.sim_host.execution.outages import PERIOD, TIMEOUT, run_outage
 from tests.support import ROOT, random_feeder, random_mesh
 
 SMALL = load_feeder(ROOT / "configs/small-feeder.yaml")
