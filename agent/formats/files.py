@@ -8,6 +8,7 @@ import re
 import shlex
 import stat
 import sys
+from collections.abc import Iterable
 from pathlib import Path
 
 from agent.errors import InputError
@@ -75,18 +76,18 @@ def warn_if_public(path: Path) -> None:
             _log.warning("%s is secret, but other users can read it. Run: chmod 600 %s", path, shlex.quote(str(path)))
 
 
-def write_atomically(path: str | os.PathLike[str], data: str | bytes, mode: int = 0o644) -> None:
+def write_atomically(path: str | os.PathLike[str], data: str | bytes | Iterable[str], mode: int = 0o644) -> None:
     """Write beside `path` and rename, so that no reader sees half a file. The umask applies to `mode`."""
-    content = data.encode() if isinstance(data, str) else data
+    pieces = [data] if isinstance(data, bytes) else map(str.encode, [data] if isinstance(data, str) else data)
     try:
         if Path(path).exists() and not Path(path).is_file():
-            Path(path).write_bytes(content)  # a pipe or a device must not be replaced; a directory fails here
+            Path(path).write_bytes(b"".join(pieces))  # a pipe or a device must not be replaced; a directory fails here
             return
         target = Path(os.path.realpath(path))  # through a symbolic link, not over it
         scratch = target.with_name(f".{os.urandom(8).hex()}.tmp")
         try:
             with open(scratch, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
-                file.write(content)
+                file.writelines(pieces)
                 file.flush()
                 os.fsync(file.fileno())
             scratch.replace(target)
@@ -95,6 +96,8 @@ def write_atomically(path: str | os.PathLike[str], data: str | bytes, mode: int 
                 scratch.unlink()
     except FileNotFoundError:
         raise InputError(f"{path}: cannot be written: its directory does not exist. Create it first.") from None
+    except InputError:  # from whatever gives the pieces
+        raise
     except (OSError, ValueError) as error:
         raise InputError(f"{path}: cannot be written: {_reason(error)}.") from None
 

@@ -174,12 +174,7 @@ def _packet_rows(sightings: Iterable[Sighting], wanted: Callable[[Packet], bool]
 def _print_packets(rows: Iterator[Row], as_json: bool, as_csv: bool, folder: Path | None) -> None:
     """As they are read, since there may be millions."""
     if folder is not None:
-        path = folder / "traffic-packets.csv"
-        try:
-            with path.open("w", encoding="utf-8") as file:
-                file.writelines(_csv(map(flatten, rows)))
-        except OSError as error:
-            raise InputError(f"{path}: cannot be written: {str(error.strerror).lower()}.") from None
+        write_atomically(folder / "traffic-packets.csv", _csv(map(flatten, rows)))
     elif as_csv:
         sys.stdout.writelines(_csv(map(flatten, rows)))
     elif as_json:
