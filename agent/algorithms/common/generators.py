@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from functools import lru_cache
 from math import inf, sqrt
+from typing import NamedTuple
 
 from agent.grid.elements import Generator
 from agent.runtime.kernels import clip, kernel
@@ -24,13 +25,21 @@ class UnitRow:
     q: float = 0.0
 
 
-def unit_ranges(unit: Generator) -> tuple[float, float, float, float, float]:
-    """P and Q ranges and the circle's radius, in MW. A circle that leaves only a range becomes that range."""
-    return _ranges(*unit[2:7])
+class UnitRanges(NamedTuple):
+    p_min: float
+    p_max: float
+    q_min: float
+    q_max: float
+    radius: float
+
+
+def unit_ranges(unit: Generator) -> UnitRanges:
+    """In MW. A circle that leaves only a range becomes that range."""
+    return _ranges(unit.p_min_kw, unit.p_max_kw, unit.q_min_kvar, unit.q_max_kvar, unit.kva)
 
 
 @lru_cache(maxsize=1024)  # a feeder's inverters come in few sizes
-def _ranges(*kva: float) -> tuple[float, float, float, float, float]:
+def _ranges(*kva: float) -> UnitRanges:
     p_min, p_max, q_min, q_max, radius = (value / 1e3 for value in kva)
     if radius < inf:
         p_near, q_near = max(p_min, -p_max, 0.0), max(q_min, -q_max, 0.0)
@@ -41,7 +50,7 @@ def _ranges(*kva: float) -> tuple[float, float, float, float, float]:
         corner = max(-p_min, p_max) ** 2 + max(-q_min, q_max) ** 2
         if p_min == p_max or q_min == q_max or corner <= radius * radius:
             radius = inf
-    return p_min, p_max, q_min, q_max, radius
+    return UnitRanges(p_min, p_max, q_min, q_max, radius)
 
 
 @kernel

@@ -94,7 +94,9 @@ class Goal(NamedTuple):
     concave: bool = False  # it rewards current, so the radial model keeps what it safely can of that curvature
 
     def weighted(self, share: float) -> "Goal":
-        return Goal(share * self.on_generators, share * self.on_loss, share * self.on_voltage, *self[3:])
+        """For a period of this share of a whole one."""
+        generators, loss, voltage = share * self.on_generators, share * self.on_loss, share * self.on_voltage
+        return self._replace(on_generators=generators, on_loss=loss, on_voltage=voltage)
 
 
 class Move(NamedTuple):

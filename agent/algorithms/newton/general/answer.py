@@ -29,7 +29,7 @@ def operating_point(network: StampedArea, x: Array, scale: Scale, priced: bool) 
         entering = (ports.near_current @ phasors(x, own)[:, :, None])[:, :, 0] * kva
         leaving = -(phasors(x, own[:, -far.shape[1] :]) + ports.anchor[:, None] * phasors(x, far)) * kva
         for k, span in enumerate(ports.spans):
-            if network.wiring.above.get(span.far) == span.near:
+            if network.wiring.on_tree(span):
                 continue  # the check finds the flows on the tree itself
             if area.three_phase:
                 for bus, other, currents in ((span.near, span.far, entering[k]), (span.far, span.near, leaving[k])):
@@ -37,7 +37,7 @@ def operating_point(network: StampedArea, x: Array, scale: Scale, priced: bool) 
             else:
                 powers = phasors(x, (own[k, 0], far[k, 0])) * np.conj((entering[k, 0], leaving[k, 0]))
                 near, beyond = powers.tolist()
-                flows[span.lines[0].id] = (near, beyond) if span.near == span.lines[0].from_bus else (beyond, near)
+                flows[span.lines[0].id] = (near, beyond) if span.forward else (beyond, near)
     outcome.flows = [flows.get(line.id, (0j, 0j)) for line in area.lines] if flows else []
     for unit in area.generators:
         if unit.source and unit.phases:
@@ -69,10 +69,8 @@ def weakest(network: StampedArea, x: Array, no_load: Array) -> diagnosis.Weakest
     nodes = [slot for (at, _), slot in network.wiring.node.items() if at == bus]
     delivered = 0.0
     for ports, own, far in network.wiring.batches:
-        fed = (
-            np.isin(far, nodes)
-            & np.array([network.wiring.above.get(bus) == span.near for span in ports.spans], bool)[:, None]
-        )
+        from_above = np.array([network.wiring.above.get(bus) == span.near for span in ports.spans], bool)
+        fed = np.isin(far, nodes) & from_above[:, None]
         delivered += float((phasors(x, far) * phasors(x, own[:, -far.shape[1] :]).conj()).real[fed].sum())
     return diagnosis.Weakest(float(departure.max()), bus, delivered < 0)
 

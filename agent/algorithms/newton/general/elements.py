@@ -3,13 +3,23 @@
 Power is per unit on the feeder's base for all phases together, and voltage on the bus's kV (over sqrt(3) for a phase).
 With I the current that an element delivers at its far end,
 
-    V_far = A V_near - Z I        and it draws        C V_near + D I        at its near end.
+    (G5)  V_far = A V_near - Z I        and it draws        C V_near + D I        at its near end.
+
+A balanced line has the impedance z, and the admittance y at each end. The voltages at the ends of that pi section are
+n V_near and f V_far, where the factor at the `from_bus` is the tap's and the other is 1. With J as the series current,
+
+    (G6)  J = I / conj(f) + y f V_far      f V_far = n V_near - z J      it draws conj(n) (J + y n V_near)
+
+A three-phase element has an admittance matrix Y, over its near and its far nodes:
+
+    (G7)  Z = Y_ff^-1      A = -Z Y_fn      C = Y_nn + Y_nf A      D = -Y_nf Z
 
 Nothing is divided by an impedance after this, so a switch is as good as a line.
 """
 
 from collections.abc import Iterator, Sequence
 from math import inf
+from operator import attrgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -32,6 +42,10 @@ class Span(NamedTuple):
     near: str
     far: str
     tie: bool = False  # the other end is in another area, and not on the tree
+
+    @property
+    def forward(self) -> bool:
+        return self.near == self.lines[0].from_bus
 
     def nodes(self, bus: str) -> tuple[int, ...]:
         ends = [(p.from_nodes if line.from_bus == bus else p.to_nodes) for line in self.lines if (p := line.phases)]
@@ -70,20 +84,19 @@ class TwoPorts(NamedTuple):
 def balanced_ports(spans: Sequence[Span], mva: float) -> tuple[TwoPorts, Array]:
     """With the linear form of each line's series current."""
     lines = [span.lines[0] for span in spans]
-    kv, r, x, g, b, tap, shift = np.array([line[3:10] for line in lines], dtype=float).reshape(-1, 7).T
+    data = attrgetter("kv", "r_ohm", "x_ohm", "g_us", "b_us", "tap", "shift_deg")
+    kv, r, x, g, b, tap, shift = np.array(list(map(data, lines)), dtype=float).reshape(-1, 7).T
     z, y = (r + 1j * x) * mva / kv**2, 0.5e-6 * (g + 1j * b) * kv**2 / mva
     z[np.abs(z) < LEAST_Z] = LEAST_Z * 1j
-    # Each end's voltage times its factor is the voltage at that end of the pi section.
-    inward, forward = (
-        np.exp(-1j * np.radians(shift)) / tap,
-        np.array([s.near == s.lines[0].from_bus for s in spans], bool),
-    )
-    near, far = np.where(forward, inward, 1), np.where(forward, 1, inward)
-    A, Z = near / (far * (1 + z * y)), z / (np.abs(far) ** 2 * (1 + z * y))
-    on_voltage, on_current = y * far * A, 1 / far.conj() - y * far * Z
-    C, D = near.conj() * (on_voltage + y * near), near.conj() * on_current
-    ports = TwoPorts(spans, *(part[:, None, None] for part in (A, Z, C, D)), 0 * y)  # type: ignore[call-arg]
-    return ports, np.column_stack([on_voltage, on_current])
+    inward = np.exp(-1j * np.radians(shift)) / tap
+    forward = np.array([span.forward for span in spans], bool)
+    n, f = np.where(forward, inward, 1), np.where(forward, 1, inward)
+    # (G6), with J = on_voltage V_near + on_current I.
+    A, Z = n / (f * (1 + z * y)), z / (np.abs(f) ** 2 * (1 + z * y))
+    on_voltage, on_current = y * f * A, 1 / f.conj() - y * f * Z
+    C, D = n.conj() * (on_voltage + y * n), n.conj() * on_current
+    A, Z, C, D = (part[:, None, None] for part in (A, Z, C, D))
+    return TwoPorts(spans, A, Z, C, D, anchor=0 * y), np.column_stack([on_voltage, on_current])
 
 
 def three_phase_ports(spans: Sequence[Span], mva: float) -> Iterator[TwoPorts]:
@@ -96,7 +109,7 @@ def three_phase_ports(spans: Sequence[Span], mva: float) -> Iterator[TwoPorts]:
         members, Y = [span for span, _ in batch], np.array([matrix for _, matrix in batch])
         sizes = np.linalg.svd(Y[:, k:, k:], compute_uv=False)
         anchor = ANCHOR * ((sizes[:, 0] >= FLOATING * sizes[:, -1]) | [span.tie for span in members])
-        Z = np.linalg.inv(Y[:, k:, k:] + anchor[:, None, None] * np.eye(m))
+        Z = np.linalg.inv(Y[:, k:, k:] + anchor[:, None, None] * np.eye(m))  # (G7)
         A = -Z @ Y[:, k:, :k]
         yield TwoPorts(members, A, Z, Y[:, :k, :k] + Y[:, :k, k:] @ A, -Y[:, :k, k:] @ Z, anchor)
 

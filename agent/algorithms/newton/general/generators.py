@@ -15,20 +15,14 @@ from agent.grid.elements import segments
 
 class Generators:
     def __init__(
-        self,
-        area: Area,
-        objective: str,
-        scale: Scale,
-        slots: Slots,
-        linear: Quadratic,
-        limits: Limits,
+        self, area: Area, objective: str, scale: Scale, slots: Slots, linear: Quadratic, limits: Limits
     ) -> None:
         units, mva = area.generators, scale.mva
         self.slots = slots.take(len(units))
         self.at: Array = self.slots[:, None] + (0, 1)
         self.is_source = np.array([unit.source for unit in units], dtype=bool)
-        ranges = np.array([unit_ranges(unit) for unit in units]).reshape(-1, 5) / mva
-        self.low, self.high, self._radius = ranges[:, [0, 2]], ranges[:, [1, 3]], ranges[:, 4]
+        p_min, p_max, q_min, q_max, self._radius = np.array(list(map(unit_ranges, units))).reshape(-1, 5).T / mva
+        self.low, self.high = np.column_stack([p_min, q_min]), np.column_stack([p_max, q_max])
         self.fixed = (self.low == self.high) & ~self.is_source[:, None]  # a source's limits may have to give way
         self.unknowns = self.at[~self.fixed].tolist()
 
@@ -40,6 +34,7 @@ class Generators:
         elif objective == "der":
             self._linear[~self.is_source, 0] = -1.0
 
+        # A fixed power factor is an equation, and the ranges and circles are limits.
         ranged = ~self.fixed
         for number, unit in enumerate(units):
             if unit.kvar_per_kw is not None and not self.fixed[number].all():

@@ -1,10 +1,18 @@
 """The quantities that have limits, and their bounds in the interior-point method.
 
-A bound g <= 0 has a slack s > 0 and a multiplier y > 0, with g + s = 0 and s y = mu at the centre. An elastic one may
-be exceeded by t > 0 at the price c: then g + s - t = 0, and t (c - y) = mu too.
+A bound g <= 0 has a slack s > 0 and a multiplier y > 0. An elastic one may be exceeded by t > 0 at the price c, and
+then w = c - y; any other has no terms in t or w. The centre, and Newton's step to it if g changes by dg = g' dx, are
+
+    (G8)   g + s - t = 0      s y = mu      t w = mu
+    (G9)   dy = shift + weight dg      ds = (mu - s dy) / y - s      dt = (mu + t dy) / w - t
+           weight = 1 / (s / y + t / w)      shift = weight (g + mu / y - mu / w)
+    (G10)  so (G2) gains  weight g' g'^T + y g''  in H,   y g'  in F,   and  shift g'  in m.
+
+`radial.bounds` has the same formulas for one bound at a time.
 """
 
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -115,7 +123,7 @@ class Limits:
     def stamp(
         self, parts: Sequence[Derivatives], weight: Array, net: Array, shift: Array, gradient: Array, change: Array
     ) -> list[Array]:
-        """Add what `Bounds.condense` gave to `gradient` and `change`. Returns the Hessian's entries, by block."""
+        """(G10), from what `Bounds.condense` gave. Returns the Hessian's entries, by block."""
         entries = []
         for (family, rows), part in zip(self.families, parts, strict=True):
             for total, factor in ((gradient, net), (change, shift)):
@@ -149,22 +157,16 @@ class Bounds:
         row, sign = number // 2, np.where(number % 2, 1.0, -1.0)
         g, width = self._excess(values, row, sign), (limits.high - limits.low)[row]
         s = np.maximum(np.abs(g), np.where(width > NO_RANGE, FIRST_SLACK * np.minimum(width, 1.0), NO_RANGE_SLACK))
+        # An elastic bound starts where all of (G8) holds.
         elastic, half = limits.of_grid[row] & (self._treatment == ELASTIC), mu / EXCESS_PRICE
         root = np.sqrt(g * g / 4 + half * half) + np.abs(g) / 2
         small, large = half + half * half / root, half + root
         s, t = np.where(elastic, np.where(g < 0, large, small), s), elastic * np.where(g < 0, small, large)
-        fresh = {
-            "number": number,
-            "_row": row,
-            "_sign": sign,
-            "_g": g,
-            "s": s,
-            "y": mu / s,
-            "_t": t,
-            "_elastic": elastic,
-        }
-        for name, new in (fresh | dict.fromkeys(("_ds", "_dy", "_dt"), 0 * g)).items():
-            setattr(self, name, np.concatenate([getattr(self, name), new]))
+        self.number, self._row = np.append(self.number, number), np.append(self._row, row)
+        self._sign, self._elastic = np.append(self._sign, sign), np.append(self._elastic, elastic)
+        self._g, self._t = np.append(self._g, g), np.append(self._t, t)
+        self.s, self.y = np.append(self.s, s), np.append(self.y, mu / s)
+        self._ds, self._dy, self._dt = (np.append(step, 0 * g) for step in (self._ds, self._dy, self._dt))
 
     @property
     def pairs(self) -> float:
@@ -182,14 +184,11 @@ class Bounds:
         self.s = np.where(pressed, np.maximum(-self._g, mu / self.y), self.s)
 
     def advance(self, move: Move) -> None:
-        self.s, self._t, y = (
-            self.s + move.primal * self._ds,
-            self._t + move.primal * self._dt,
-            self.y + move.dual * self._dy,
-        )
-        self.y = (
-            y if move.dual > BOLD_DUAL_STEP or self._treatment == ELASTIC else np.maximum(y, KEPT_MULTIPLIER * self.y)
-        )
+        self.s = self.s + move.primal * self._ds
+        self._t = self._t + move.primal * self._dt
+        y = self.y + move.dual * self._dy
+        stays_positive = move.dual > BOLD_DUAL_STEP or self._treatment == ELASTIC
+        self.y = y if stays_positive else np.maximum(y, KEPT_MULTIPLIER * self.y)
 
     def widen_slacks(self, taken: float) -> None:
         """After a step that was cut to the share `taken`, widen each slack that the whole step would have overrun.
@@ -199,13 +198,11 @@ class Bounds:
         self.s = np.maximum(self.s, -(self.s + (1 - taken) * self._ds))
 
     def condense(self, values: Array, mu: float) -> tuple[Array, Array, Array]:
-        """For each row: its weight in the Hessian, its net multiplier, and the change that a step makes to that."""
+        """For each row: its weight in the Hessian, its net multiplier, and the shift that a step makes to that."""
         self._g = self._excess(values, self._row, self._sign)
-        weight, change = self._weight_and_change(mu)
-        weight, net, change = (
-            summed(self._row, part, len(values)) for part in (weight, self._sign * self.y, self._sign * change)
-        )
-        return weight, net, change
+        weight, shift = self._weight_and_shift(mu)
+        by_row = partial(summed, self._row, size=len(values))
+        return by_row(weight), by_row(self._sign * self.y), by_row(self._sign * shift)
 
     def residuals(self) -> tuple[float, float, float]:
         """The primal residual, the gap and the infeasibility, as in `Residuals`."""
@@ -215,10 +212,10 @@ class Bounds:
         return float(primal.max(initial=0.0)), float(gap), float(pressure.max(initial=0.0))
 
     def step(self, changes: Array, mu: float) -> StepLimits:
-        """Find the bounds' own steps from those of the rows."""
+        """(G9): the bounds' own steps, from those of the rows."""
         s, y, t, dg = self.s, self.y, self._t, self._sign * changes[self._row]
-        weight, change = self._weight_and_change(mu)
-        w, dy = np.where(self._elastic, EXCESS_PRICE - y, 1.0), change + weight * dg
+        weight, shift = self._weight_and_shift(mu)
+        w, dy = np.where(self._elastic, EXCESS_PRICE - y, 1.0), shift + weight * dg
         dt = self._elastic * ((mu + t * dy) / w - t)
         ds = np.where(self._elastic, (mu - s * dy) / y - s, -(self._g + s) - dg)
         self._ds, self._dy, self._dt = ds, dy, dt
@@ -233,7 +230,7 @@ class Bounds:
     def _excess(self, values: Array, row: Array, sign: Array) -> Array:
         return np.asarray(sign * (values[row] - np.where(sign > 0, self._limits.high[row], self._limits.low[row])))
 
-    def _weight_and_change(self, mu: float) -> tuple[Array, Array]:
+    def _weight_and_shift(self, mu: float) -> tuple[Array, Array]:
         w = np.where(self._elastic, EXCESS_PRICE - self.y, 1.0)
         weight = 1 / (self.s / self.y + self._t / w)
         return weight, weight * (self._g + mu / self.y - self._elastic * mu / w)

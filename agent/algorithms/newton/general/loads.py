@@ -2,6 +2,13 @@
 
 A leg draws the current y(m) U, where U is the voltage across it and m = |U|^2. A load's law is made of smooth pieces.
 Where two meet in a corner, that is rounded. Where they meet in a jump, the leg stays on one side for a whole step.
+
+A generator's leg has y = share conj(S) / m. With k and l for the two parts of U or S, e = (1, j) and m_k = 2 U_k, the
+current I = y U has the derivatives
+
+    (G11)  dI/dU_k = y e_k + y' U m_k                     dI/dS_k = share U conj(e_k) / m
+    (G12)  d2I/dU_k dU_l = y' (e_k m_l + e_l m_k) + y'' U m_k m_l + 2 y' U [k = l]
+    (G13)  d2I/dS_k dU_l = -(dI/dS_k) U conj(e_l) / m
 """
 
 from collections.abc import Sequence
@@ -69,6 +76,8 @@ class Legs:
         self._rated, power = np.array([leg.rated for leg in legs]), np.array([leg.power for leg in legs], dtype=complex)
         self._share = np.where(generators == GROUND, 0.0, power.real)
         self._band = np.array([(leg.least, leg.most) for leg in legs]).reshape(-1, 2)
+
+        # Every leg's law as y = sum of factor m^exponent, padded to the most pieces and terms that any has.
         members: dict[tuple[Term, ...], list[int]] = {}
         for number, leg in enumerate(legs):
             members.setdefault(leg.law, []).append(number)
@@ -76,18 +85,15 @@ class Legs:
         pieces, terms = (max((law.p.shape[axis] for law, _ in laws), default=1) for axis in (0, 1))
         self._starts, self._stretches = np.full((len(legs), pieces + 1), np.inf), np.full((len(legs), pieces), pieces)
         self._starts[:, 0] = self._stretches[:, 0] = 0
-        self._exponents, self._factors = (
-            np.zeros((len(legs), pieces, terms)),
-            np.zeros((len(legs), pieces, terms), complex),
-        )
+        self._exponents = np.zeros((len(legs), pieces, terms))
+        self._factors = np.zeros((len(legs), pieces, terms), complex)
         for law, numbers in laws:
             count, width = law.p.shape
             rated, own = self._rated[numbers, None, None], power[numbers, None, None]
             self._starts[numbers, :count], self._stretches[numbers, :count] = law.starts * rated[:, 0], law.stretch
             self._exponents[numbers, :count, :width] = law.exponents
-            self._factors[numbers, :count, :width] = (own.real * law.p - 1j * own.imag * law.q) / rated ** (
-                law.exponents + 1
-            )
+            drawn = own.real * law.p - 1j * own.imag * law.q
+            self._factors[numbers, :count, :width] = drawn / rated ** (law.exponents + 1)
         self.jumping = np.flatnonzero(((self._stretches > 0) & (self._stretches < pieces)).any(axis=1))
         self._all = np.arange(len(legs))
         self.stretch = self._stretch_at(self._rated)
@@ -101,11 +107,9 @@ class Legs:
         if limited:
             # A try that failed may have held a leg on the wrong side, so the next allows it one more crossing.
             self._most_crossings += 1
-            first, last = (
-                self._stretch_at(self._band[:, 0] * (1 + JUMP)),
-                self._stretch_at(self._band[:, 1] * (1 - JUMP)),
-            )
-            self.stretch[first == last], self._crossings[first == last] = first[first == last], self._most_crossings
+            first = self._stretch_at(self._band[:, 0] * (1 + JUMP))
+            confined = first == self._stretch_at(self._band[:, 1] * (1 - JUMP))
+            self.stretch[confined], self._crossings[confined] = first[confined], self._most_crossings
 
     def cross_jumps(self, x: Array, step: float) -> bool:
         """Move each leg to the stretch that its voltage has reached. Returns whether one more is now held."""
@@ -130,26 +134,24 @@ class Legs:
         y, y1, y2, rounding = (load_share * part for part in self._admittance(m))
         given = self._share * S.conj() / m
         y, y1, y2 = y + given, y1 - given / m, y2 + 2 * given / m**2
-        dm = 2 * np.column_stack([U.real, U.imag])
-        by_U, by_S = y[:, None] * PARTS + (y1 * U)[:, None] * dm, (self._share * U / m)[:, None] * PARTS.conj()
-        mixed = outer((bar * y1)[:, None] * PARTS, dm).real
-        curvature = (bar * y2 * U).real + np.maximum(
-            (bar * rounding * U).real, 0.0
-        )  # a concave corner is no place to stop
-        hessian = np.zeros((len(U), 6, 6))
-        hessian[:, 2, :2], hessian[:, 3, :2], hessian[:, 4:, 2], hessian[:, 4:, 3] = (
-            by_U.real,
-            by_U.imag,
-            by_S.real,
-            by_S.imag,
-        )
-        hessian[:, 4:, :2] = outer(-(bar * U / m)[:, None] * by_S, PARTS.conj()[None]).real
-        hessian[:, :2, :2] = (
-            mixed + 0.5 * curvature[:, None, None] * outer(dm, dm) + (bar * y1 * U).real[:, None, None] * np.eye(2)
-        )
-        current = y * U
+
+        # (G11) gives the gradient in (U, lam, S).
+        dm, current = 2 * np.column_stack([U.real, U.imag]), y * U
+        by_U = y[:, None] * PARTS + (y1 * U)[:, None] * dm
+        by_S = (self._share * U / m)[:, None] * PARTS.conj()
         gradient = np.column_stack([(bar[:, None] * by_U).real, current.real, current.imag, (bar[:, None] * by_S).real])
-        return gradient @ _ACROSS, _ACROSS.T @ (hessian + hessian.transpose(0, 2, 1)) @ _ACROSS
+
+        # The Hessian is `half` plus its transpose. Its rows for lam are (G11) again.
+        half = np.zeros((len(U), 6, 6))
+        half[:, 2, :2], half[:, 3, :2] = by_U.real, by_U.imag
+        half[:, 4:, 2], half[:, 4:, 3] = by_S.real, by_S.imag
+        # (G12). A rounded corner counts only where it is convex, since a concave one is no place to stop.
+        curvature = (bar * y2 * U).real + np.maximum((bar * rounding * U).real, 0.0)
+        half[:, :2, :2] = outer((bar * y1)[:, None] * PARTS, dm).real
+        half[:, :2, :2] += 0.5 * curvature[:, None, None] * outer(dm, dm)
+        half[:, :2, :2] += (bar * y1 * U).real[:, None, None] * np.eye(2)
+        half[:, 4:, :2] = outer(-(bar * U / m)[:, None] * by_S, PARTS.conj()[None]).real  # (G13)
+        return gradient @ _ACROSS, _ACROSS.T @ (half + half.transpose(0, 2, 1)) @ _ACROSS
 
     def _squared(self, x: Array) -> Array:
         return np.asarray(np.abs(phasors(x, self.ends) @ (1, -1)) ** 2)

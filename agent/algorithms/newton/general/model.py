@@ -10,17 +10,15 @@ import numpy as np
 
 from agent.algorithms.newton.diagnosis import Weakest
 from agent.algorithms.newton.general import answer
+from agent.algorithms.newton.general.couplings import KINDS, CoupledUnits
 from agent.algorithms.newton.general.period import Period
 from agent.algorithms.newton.general.reduction import Reduction
 from agent.algorithms.newton.general.start import flat_voltages
-from agent.algorithms.newton.general.storage import Storage
 from agent.algorithms.newton.general.system import Bid, NewtonSystem
-from agent.algorithms.newton.general.terms import MULTIPLIER, SLOT, Array, Entries, pattern, places
-from agent.algorithms.newton.general.wiring import Wiring
+from agent.algorithms.newton.general.terms import Array, Pattern, is_primal, places
 from agent.algorithms.newton.step_control import HARD, Goal, Move, Order, Residuals, StepLimits, Tuning
 from agent.algorithms.newton.survey import MOST_SHARED, Survey
 from agent.grid.area import Area
-from agent.grid.couplings import StoredEnergy
 from agent.grid.problem import Problem, problem_of
 from agent.memory import making_rows
 from agent.runtime.method import Finding, Links, Marginals, Outcome, Rejected, Values, most_severe
@@ -29,11 +27,10 @@ THREE_PHASE = Tuning(tolerance=1e-7, has_corners=True, least_centring=0.01)  # t
 BALANCED = Tuning(tolerance=1e-9, has_corners=False, least_centring=0.1, most_centring=0.95)  # tuned on PGLib
 # A rolling plan gains a new last period at each step, so it needs more freedom to move than a single solve does.
 IN_PLANS: dict[str, Any] = {"least_centring": 0.01, "warm_mu": 0.1}
-_PATTERN = ("rows", "columns", "inner")
 
 
 class _Group(NamedTuple):
-    """Periods that must be eliminated together: all of them below a battery, and otherwise each alone."""
+    """Periods that must be eliminated together: all of them above a coupling, and otherwise each alone."""
 
     system: NewtonSystem
     entries: slice  # of the area's own
@@ -48,54 +45,68 @@ class GeneralModel:
         tuning = THREE_PHASE if area.three_phase else BALANCED
         self.tuning = tuning._replace(**IN_PLANS) if horizon else tuning
         problem = problem_of(area)
-        areas = _areas_by_period(problem)
-        wiring, shares = Wiring(areas[0], survey.scale.mva, survey.meshed), horizon.shares if horizon else [1.0]
-        periods: list[Period] = []
-        for own, share in zip(areas, shares, strict=True):
-            periods.append(Period(wiring, own, objective, survey, share, periods[-1] if periods else None))
-        self._periods = periods
+        self._coupled = [coupling.unit.id for coupling in problem.couplings]
+
+        # The periods' unknowns lie one after another, and then come the couplings'.
+        self._periods = periods = _periods_of(problem, objective, survey)
         size = periods[0].network.slots.size
-        self._starts = starts = size * np.arange(len(periods))
-        self._storage: list[Storage] = []  # one, or none
-        number = {unit.id: k for k, unit in enumerate(area.generators)}
-        batteries = {number[each.unit.id]: each for each in problem.couplings if isinstance(each, StoredEnergy)}
-        if horizon and batteries:
-            outputs = periods[0].network.generators.slots[list(batteries), None] + starts
-            place = (size * len(periods), horizon, survey.scale, objective == "cost")
-            self._storage = [Storage(list(batteries.values()), outputs, *place)]
-        total = self._storage[0].size if self._storage else size * len(periods)
-        self._x, self._dx, self._primal = np.zeros(total), np.zeros(total), np.arange(total) % SLOT < MULTIPLIER
-        self._parts: list[Period | Storage] = [*periods, *self._storage]
-        self._spans = [slice(start, start + size) for start in starts] + [slice(0, total)] * len(self._storage)
+        self._starts: Array = size * np.arange(len(periods))
+        self._couplings, total = self._couple(problem, size * len(periods))
+        self._x, self._dx = np.zeros(total), np.zeros(total)
+        self._primal = is_primal(np.arange(total))
+        self._parts: list[Period | CoupledUnits] = [*periods, *self._couplings]
+        self._spans = [slice(start, start + size) for start in self._starts] + [slice(0, total)] * len(self._couplings)
         for part, span in zip(self._parts, self._spans, strict=True):
             part.x, part.dx = self._x[span], self._dx[span]
         inner = np.concatenate([part.inner + span.start for part, span in zip(self._parts, self._spans, strict=True)])
         self._equations, self._variables = inner[~self._primal[inner]], inner[self._primal[inner]]
 
+        # A subtree with a coupling bids on all periods together, and any other on each alone.
         def blocks(at: Array, joined: bool) -> list[Array]:
-            return [(at + starts[:, None]).ravel()] if joined else list(at + starts[:, None])
+            by_period = at + self._starts[:, None]
+            return [by_period.ravel()] if joined else list(by_period)
 
         joined_below = survey.coupled_below or [False] * len(links.children)
         self._below = [blocks(at, joined) for at, joined in zip(periods[0].below, joined_below, strict=True)]
         self._blocks = [at for own in self._below for at in own]
-        above = blocks(periods[0].above, bool(self._storage) or any(joined_below))
+        above = blocks(periods[0].above, bool(self._couplings) or any(joined_below))
         if len(above[0]) > MOST_SHARED:
             raise Rejected(f"the bid of bus {area.name} is too large; use fewer periods, or cut fewer loops")
-        self._reduction = Reduction(periods) if horizon else None
+
+        # One Newton system for each of our own bids.
+        self._reduction = Reduction(periods, set(self._coupled)) if horizon else None
         self._groups = list(self._group(above, total // len(above), area.name))
         self._own: list[tuple[Array, Array, Array]] = []  # each group's entries, gradient and change
         self._shared_steps: Values = ()
 
+    def _couple(self, problem: Problem[Area], end: int) -> tuple[list[CoupledUnits], int]:
+        """One part for each kind of coupling, with its slots after `end`. Returns them, and the new end."""
+        area, parts = problem.grid, []
+        slots = self._periods[0].network.generators.slots
+        number = {unit.id: k for k, unit in enumerate(area.generators)}
+        for kind in dict.fromkeys(map(type, problem.couplings)):
+            own = [coupling for coupling in problem.couplings if type(coupling) is kind]
+            outputs = slots[[number[coupling.unit.id] for coupling in own], None] + self._starts
+            parts.append(KINDS[kind](own, outputs, end, area, self.scale, self._objective == "cost"))
+            end = parts[-1].size
+        return parts, end
+
     def _group(self, above: list[Array], size: int, name: str) -> Iterator[_Group]:
-        """Each group has the next `size` unknowns, and an equal share of the entries."""
-        parts: list[Period | Reduction | Storage] = [self._reduction or self._periods[0], *self._storage]
-        rows, columns, inner = (np.concatenate([getattr(part, key) for part in parts]) for key in _PATTERN)
+        """Each group has the next `size` unknowns, an equal share of the entries, and the children's bids on those."""
+        grid = self._reduction or self._periods[0].pattern
+        patterns: list[Reduction | Pattern] = [grid, *(part.pattern for part in self._couplings)]
+        rows = np.concatenate([each.rows for each in patterns])
+        columns = np.concatenate([each.columns for each in patterns])
+        inner = np.concatenate([(self._reduction or self._periods[0]).inner, *(part.inner for part in self._couplings)])
         count = len(rows) // len(above)
         for number, shared in enumerate(above):
             own = slice(number * count, (number + 1) * count)
             heard = [k for k, at in enumerate(self._blocks) if at[0] // size == number]
-            more = pattern([Entries(rows[own], columns[own], rows[:0])], [self._blocks[k][None] for k in heard])
-            yield _Group(NewtonSystem(*more, inner[inner // size == number], shared, len(self._x), name), own, heard)
+            bids = [self._blocks[k] for k in heard]
+            all_rows = np.concatenate([rows[own], *(np.repeat(at, len(at)) for at in bids)])
+            all_columns = np.concatenate([columns[own], *(np.tile(at, len(at)) for at in bids)])
+            system = NewtonSystem(all_rows, all_columns, inner[inner // size == number], shared, len(self._x), name)
+            yield _Group(system, own, heard)
 
     async def flat_start(self, load_share: float) -> None:
         """The voltages with no load are the same in every period."""
@@ -143,14 +154,15 @@ class GeneralModel:
         price = old.scale.tariff / self.scale.tariff if self._objective == "cost" else 1.0
         for period, was in pairs:
             period.carry_over(was, old.scale.mva / self.scale.mva, price * period.share / was.share)
-        for storage in self._storage:
-            storage.carry_over(old._storage[0], earlier, price)
+        couplings = list(zip(self._couplings, old._couplings, strict=True))
+        for part, before in couplings:
+            part.carry_over(before, earlier, price)
         slacks = await self._begin(mu, HARD)
         for period, was in pairs:
             if len(period.network.limits.low) == len(was.network.limits.low):  # a circle may come with the sun
                 period.bounds.warm_start_bounds(was.bounds.multipliers(), mu)
-        for storage in self._storage:
-            storage.warm_start_bounds(old._storage[0], earlier, mu)
+        for part, before in couplings:
+            part.warm_start_bounds(before, earlier, mu)
         return slacks
 
     def remember(self) -> None:
@@ -160,11 +172,10 @@ class GeneralModel:
         """What must be the same for an answer to serve as a start."""
         network = self._periods[0].network
         held = [voltage for slot, voltage in network.fixed.items() if slot in network.wiring.voltages]
-        batteries = [unit.id for unit in network.area.generators if unit.battery] if self._horizon else None
-        return self._objective, network.slots.size, held, batteries
+        return self._objective, network.slots.size, held, self._coupled, self._horizon is None
 
     async def tighten(self) -> bool:
-        held = any(storage.tighten() for storage in self._storage)
+        held = sum(part.tighten() for part in self._couplings) > 0
         return bool(self._horizon and (await self.links.agree([float(held)]))[0])
 
     def halve_generation(self) -> None:
@@ -183,6 +194,8 @@ class GeneralModel:
         gradient, change = np.zeros((2, len(self._x)))
         with np.errstate(all="ignore"):  # a stage that diverges ends on its residuals, not on warnings
             residuals, entries = self._assemble(move, goal, gradient, change)
+
+        # Add the children's bids (G4) to our own system.
         count, heard = len(Residuals._fields), await self.links.gather(self.links.children)
         bids = [
             Bid.from_message(values, len(own[0]))
@@ -197,13 +210,14 @@ class GeneralModel:
             (np.concatenate([entries[own], *(bids[k].hessian.ravel() for k in blocks)]), gradient, change)
             for _, own, blocks in self._groups
         ]
+
+        # Only now is the gradient whole, so that it gives the residuals.
         primal, dual = (float(np.abs(gradient[at]).max(initial=0.0)) for at in (self._equations, self._variables))
         residuals = residuals._replace(primal=float(np.maximum(primal, residuals.primal)), dual=dual)
         residuals = reduce(Residuals.joined, (Residuals(*values[:count]) for values in heard), residuals)
         if self.links.parent is not None:
-            self.links.send(
-                self.links.parent, [*residuals, *(value for bid in self._bid() for value in bid.to_message())]
-            )
+            numbers = (value for bid in self._bid() for value in bid.to_message())
+            self.links.send(self.links.parent, [*residuals, *numbers])
         return residuals
 
     def _assemble(self, move: Move, goal: Goal, gradient: Array, change: Array) -> tuple[Residuals, Array]:
@@ -216,7 +230,7 @@ class GeneralModel:
         if self._reduction is None:
             return residuals, self._periods[0].hessian
         left = self._reduction.eliminate(self._periods, gradient, change)
-        return residuals, np.concatenate([left, *(storage.hessian for storage in self._storage)])
+        return residuals, np.concatenate([left, *(part.hessian for part in self._couplings)])
 
     def _bid(self) -> list[Bid]:
         with np.errstate(all="ignore"):
@@ -282,12 +296,14 @@ class GeneralModel:
             yield answer.operating_point(period.network, period.x, scale, self._objective == "cost")
 
 
-def _areas_by_period(problem: Problem[Area]) -> list[Area]:
+def _periods_of(problem: Problem[Area], objective: str, survey: Survey) -> list[Period]:
     """A coupled unit's power is bounded by its coupling, and not a second time as its generator's."""
     coupled = {coupling.unit.id for coupling in problem.couplings}
-
-    def freed(area: Area) -> Area:
+    horizon = problem.grid.horizon
+    periods: list[Period] = []
+    for number, share in enumerate(horizon.shares if horizon else [1.0] * len(problem.conditions)):
+        area = problem.at(number)
         units = (unit._replace(p_min_kw=-inf, p_max_kw=inf) if unit.id in coupled else unit for unit in area.generators)
-        return replace(area, generators=tuple(units))
-
-    return [freed(problem.at(number)) for number in range(len(problem.conditions))]
+        area = replace(area, generators=tuple(units))
+        periods.append(Period(area, objective, survey, share, periods[-1] if periods else None))
+    return periods

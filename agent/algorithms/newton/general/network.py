@@ -96,9 +96,6 @@ class StampedArea:
         self.linear.add(nodes + MULTIPLIER, currents, [-one])
         self.linear.add([[slot + MULTIPLIER]], [[slot]], [[[-1.0]]])
         self.terms.append(Powers(np.full(len(legs), slot + MULTIPLIER), np.vstack([nodes, currents]).T, (1, 0), (0, 1)))
-        self.unknowns += [
-            *(currents[0, :, None] + range(SLOT)).ravel().tolist(),
-            slot + MULTIPLIER,
-            slot + MULTIPLIER + 1,
-        ]
+        self.unknowns += (currents[0, :, None] + range(SLOT)).ravel().tolist()
+        self.unknowns += [slot + MULTIPLIER, slot + MULTIPLIER + 1]
         self.source_currents[source.id] = currents[0]

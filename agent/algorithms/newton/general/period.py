@@ -1,12 +1,13 @@
 """An area's unknowns and equations at one time. A single solve has one period, and a plan has many."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from itertools import chain
 
 import numpy as np
 
 from agent.algorithms.newton.general.limits import Bounds, Derivatives
 from agent.algorithms.newton.general.network import StampedArea
-from agent.algorithms.newton.general.terms import MULTIPLIER, SLOT, Array, pattern, phasors, places, summed
+from agent.algorithms.newton.general.terms import MULTIPLIER, SLOT, Array, Pattern, is_primal, phasors, places, summed
 from agent.algorithms.newton.general.wiring import Wiring
 from agent.algorithms.newton.step_control import HARD, LIFTED, Goal, Move, Residuals, StepLimits
 from agent.algorithms.newton.survey import Survey, tie_number
@@ -19,77 +20,65 @@ OPENING_STEPS, BLOCKED = 3, 0.1  # so early, a step this short widens the slacks
 FLOW_CONVEXITY = 0.1
 
 
-class Pattern:
-    """Where a period's Hessian has entries, and the constant ones. Most periods share it with the one before."""
-
-    def __init__(self, network: StampedArea, inner: Array, blocks: list[Array]) -> None:
-        self._layout = [inner, *blocks]
-        self.linear, self.loss = network.linear.hessian(), network.wiring.loss.hessian()
-        self.rows, self.columns = pattern((self.linear, self.loss), blocks)
-        self._curved = np.flatnonzero((self.rows % SLOT < MULTIPLIER) & (self.columns % SLOT < MULTIPLIER))
-        self._curved_at = self.rows[self._curved], self.columns[self._curved]
-
-    def fits(self, inner: Array, blocks: list[Array]) -> bool:
-        return len(blocks) + 1 == len(self._layout) and all(map(np.array_equal, [inner, *blocks], self._layout))
-
-    def curvature(self, hessian: Array, dx: Array) -> float:
-        """Along the step of the unknowns that are no multipliers."""
-        rows, columns = self._curved_at
-        return float((hessian[self._curved] * dx[rows]) @ dx[columns])
-
-
 class Period:
     """Its `x` and `dx` are views of the model's, which makes the moves."""
 
     x: Array
     dx: Array
 
-    def __init__(
-        self, wiring: Wiring, area: Area, objective: str, survey: Survey, share: float, before: "Period | None"
-    ) -> None:
-        """`share` is its length, in whole periods."""
-        self.network = network = StampedArea(wiring, area, objective, survey.scale)
+    def __init__(self, area: Area, objective: str, survey: Survey, share: float, before: "Period | None") -> None:
+        """`share` is its length, in whole periods. It shares what it can with the one `before`."""
+        wiring = before.network.wiring if before else Wiring(area, survey.scale.mva, survey.meshed)
+        self.network: StampedArea = StampedArea(wiring, area, objective, survey.scale)
         self.share = share
         self._balanced = not area.three_phase
         # With `der`, only the grid's limits hold the generators back, so wider slacks would let them run away.
         self._widens = self._balanced and objective != "der"
-        ties = {tie_number(line): slots for line, slots in wiring.ties.items()}
-        for number, conductors in (tie for below in survey.ties_below for tie in below):
-            if number not in ties:
-                ties[number] = network.slots.take(conductors)
-
-        def shared(nodes: Array, numbers: list[int]) -> Array:
-            slots = np.concatenate([nodes[:0], *(ties[number] for number in numbers)])
-            return np.concatenate([places(nodes), places(nodes + MULTIPLIER), (slots[:, None] + range(SLOT)).ravel()])
-
         self.of_children = [
-            np.array([wiring.node[bus, node] for node in wiring.nodes_towards(bus, below)])
+            np.array(wiring.slots_at(bus, wiring.nodes_towards(bus, below)))
             for bus, below, role in area.ports
             if role == "child"
         ]
-        children = zip(self.of_children, survey.ties_below, strict=True)
-        self.below = [shared(nodes, [number for number, _ in own]) for nodes, own in children]
-        self.above = shared(wiring.of_parent, [number for number, _ in survey.ties_above])
-        closed = shared(wiring.of_parent[:0], sorted(ties.keys() - dict(survey.ties_above).keys()))
-        is_inner = np.zeros(network.slots.size, dtype=bool)
-        is_inner[np.concatenate([wiring.unknowns, np.array(network.unknowns, np.intp), closed])] = True
-        is_inner[places(list(network.fixed))] = False
-        self.inner = np.flatnonzero(is_inner)
+        self.below, self.above, self.inner = self._split_unknowns(survey)
 
-        self._primal = np.arange(network.slots.size) % SLOT < MULTIPLIER
-        blocks = [*(terms.at for terms in network.terms), *network.limits.blocks(), np.arange(len(is_inner))[:, None]]
-        alike = before is not None and before.pattern.fits(self.inner, blocks)
-        self.pattern: Pattern = before.pattern if before and alike else Pattern(network, self.inner, blocks)
-        self.rows, self.columns = self.pattern.rows, self.pattern.columns
-        self._is_voltage = np.zeros(network.slots.size, dtype=bool)
-        self._is_voltage[places(np.concatenate([wiring.voltages, wiring.of_parent]))] = True
+        # The Hessian's entries, in the order in which `assemble` gives them.
+        network, size = self.network, self.network.slots.size
+        blocks = [*(terms.at for terms in network.terms), *network.limits.blocks(), np.arange(size)[:, None]]
+        if before and np.array_equal(before.inner, self.inner) and before.pattern.fits(blocks):
+            self.pattern: Pattern = before.pattern
+        else:
+            self.pattern = Pattern((network.linear.hessian(), wiring.loss.hessian()), blocks)
+
         # Damping weighs a voltage and a flow alike where the flow is a typical bus's, whatever the size of the grid.
+        self._primal = is_primal(np.arange(size))
+        self._is_voltage = np.zeros(size, dtype=bool)
+        self._is_voltage[places(np.concatenate([wiring.voltages, wiring.of_parent]))] = True
         buses = max(survey.scale.buses / TYPICAL_BUSES, 1.0)
-        self._damped = np.zeros(network.slots.size)
+        self._damped = np.zeros(size)
         self._damped[self.inner] = (self._primal * np.where(self._is_voltage, 1 / buses, buses))[self.inner]
 
         self.no_load = self.values = self.net = self.hessian = np.zeros(0)
         self._parts: Sequence[Derivatives] = []
+
+    def _split_unknowns(self, survey: Survey) -> tuple[list[Array], Array, Array]:
+        """The places of those in each child's bid, of those in ours, and of those that this area eliminates."""
+        network, wiring = self.network, self.network.wiring
+        ties = {tie_number(line): slots for line, slots in wiring.ties.items()}
+        for number, conductors in chain(*survey.ties_below):
+            if number not in ties:  # it only passes through, from a child's bid
+                ties[number] = network.slots.take(conductors)
+
+        def shared(nodes: Array, numbers: Iterable[int]) -> Array:
+            slots = np.concatenate([nodes[:0], *(ties[number] for number in numbers)])
+            return np.concatenate([places(nodes), places(nodes + MULTIPLIER), (slots[:, None] + range(SLOT)).ravel()])
+
+        below = [shared(nodes, dict(own)) for nodes, own in zip(self.of_children, survey.ties_below, strict=True)]
+        still_open = dict(survey.ties_above)
+        closed = shared(wiring.of_parent[:0], ties.keys() - still_open)
+        is_inner = np.zeros(network.slots.size, dtype=bool)
+        is_inner[wiring.unknowns] = is_inner[network.unknowns] = is_inner[closed] = True
+        is_inner[places(list(network.fixed))] = False
+        return below, shared(wiring.of_parent, still_open), np.flatnonzero(is_inner)
 
     def flat_start(self) -> None:
         """Given the voltages with no load."""
@@ -127,8 +116,9 @@ class Period:
         self.no_load = old.no_load
 
     def assemble(self, move: Move, goal: Goal, gradient: Array, change: Array) -> Residuals:
-        """After the move. It fills `hessian` and adds to the two arrays; the residuals are those of the limits."""
-        network, constant, x, size = self.network, self.pattern, self.x, len(self.x)
+        """(G2) after the move. It fills `hessian` and adds to the two arrays; the residuals are those of the limits."""
+        network, x, size = self.network, self.x, len(self.x)
+        # The bounds follow the move, and legs that have crossed a jump too often get new ones.
         if move.primal:
             self.bounds.advance(move)
             self._steps += 1
@@ -143,18 +133,24 @@ class Period:
             self._hold_legs()
             self.bounds.start_new(self.values, move.mu)
 
-        loss, diagonal = goal.on_loss * constant.loss.times(x) if goal.on_loss else np.zeros(size), np.zeros(size)
-        gradient += constant.linear.times(x) + loss
+        # The linear equations, the loads, and the objective but for its voltages.
+        linear, losses = self.pattern.constant
+        loss = goal.on_loss * losses.times(x) if goal.on_loss else np.zeros(size)
+        diagonal = np.zeros(size)
+        gradient += linear.times(x) + loss
         gradient[places(network.wiring.voltages[:, None] + MULTIPLIER)] += goal.load_share * network.load
         value = float(x @ loss) / 2 + network.generators.add_objective(x, goal.on_generators, gradient, diagonal)
         diagonal[network.generators.at] += goal.damping + move.damping * network.area.three_phase
         diagonal += move.convexity * self._damped
-        entries = [constant.linear.values, goal.on_loss * constant.loss.values]
+        entries = [linear.values, goal.on_loss * losses.values]
+
+        # The terms of the balances that are not linear.
         for terms in network.terms:
             slopes, hessians = terms.derivatives(x, goal.load_share)
             gradient += summed(terms.at, slopes, size)
             entries.append(hessians.ravel())
 
+        # The bounds (G10). The objective (|V|^2 - 1)^2 acts on the same rows as the voltages' limits.
         weight, self.net, shift = self.bounds.condense(self.values, move.mu)
         net, v = self.net.copy(), self.values[network.voltage_rows]
         deviation = (v - 1) * network.wiring.is_phase
@@ -167,11 +163,11 @@ class Period:
         return Residuals(primal, 0.0, gap, value, infeasibility, float(1 / v[self.live()].min(initial=1.0)))
 
     def step_limits(self, mu: float) -> StepLimits:
-        step_limits, live = self.bounds.step(self.network.limits.changes(self._parts, self.dx), mu), self.live()
-        nodes = self.network.wiring.voltages[live]
+        found = self.bounds.step(self.network.limits.changes(self._parts, self.dx), mu)
+        nodes = self.network.wiring.voltages[self.live()]
         swing = float(np.abs(phasors(self.dx, nodes) / phasors(self.x, nodes)).max(initial=0.0)) / MOST_SWING
         curvature = self.pattern.curvature(self.hessian, self.dx)
-        return step_limits._replace(inverse_primal=max(step_limits.inverse_primal, swing), curvature=curvature)
+        return found._replace(inverse_primal=max(found.inverse_primal, swing), curvature=curvature)
 
     def live(self) -> Array:
         return np.asarray(self.network.wiring.is_phase & (self.no_load > LIVE))

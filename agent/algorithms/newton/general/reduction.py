@@ -1,12 +1,12 @@
 """Shrinks a plan's Newton system along the feeder, for all periods at once, before it is factorised.
 
-A bus with no battery and at most two neighbours is eliminated with its line, just as if it were an area of its own.
-That takes away laterals from their ends, and shortens the chains between batteries. Buses that do not touch are
-eliminated in one batch, so the rounds are few. What is left is the batteries' buses, the junctions between them, and
-the ports. The matrices are kept as blocks of one slot by one slot.
+A bus with no coupling and at most two neighbours is eliminated with its line, just as if it were an area of its own.
+That is (G3) and (G4), with its own slots as a and its border as s. It takes away laterals from their ends, and shortens
+the chains between coupled buses. Buses that do not touch are eliminated in one batch, so the rounds are few. What is
+left is the coupled buses, the junctions between them, and the ports. Matrices are kept in blocks of one slot by one.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Sequence, Set
 from typing import NamedTuple
 
 import numpy as np
@@ -29,12 +29,12 @@ class _Front(NamedTuple):
     blocks: Array  # of the own slots' rows: in the own columns, then the border's, then one for the right-hand side
     updated: Array  # the border's own blocks
     idle: Array  # what is fixed in some period, such as a solar unit's power at night; it gets the equation dx = 0
-    follows: Array  # less the own steps, for each of the border's and then for none
+    follows: Array  # H_aa^-1 [H_as, F_a + m_a]
 
 
 class Reduction:
-    def __init__(self, periods: Sequence[Period]) -> None:
-        """`rows`, `columns` and `inner` describe what is left, with the periods' unknowns one after another."""
+    def __init__(self, periods: Sequence[Period], coupled: Set[str]) -> None:
+        """The `coupled` units stay. `rows`, `columns` and `inner` describe what is left, period after period."""
         first = periods[0]
         self._size = size = first.network.slots.size
         unknown = np.zeros((len(periods), size), dtype=bool)
@@ -47,15 +47,17 @@ class Reduction:
             self._targets.append(self._targets[-1] if alike else self._place(period))
         self._stamped = len(self._block) + 1  # the blocks after these are filled by eliminations
 
+        # Choose the order of elimination.
         touching: list[set[int]] = [set() for _ in range(size // SLOT)]
         for row, column in self._block:
             touching[row].add(column)
         fixed, kept = self._by_slot(~unknown.ravel()), np.ones(size // SLOT, dtype=bool)
-        batches = (batch for chosen in _rounds(_groups(first), touching) for batch in _batches(chosen, len(periods)))
-        self._fronts = [self._front(batch, fixed) for batch in batches]
+        rounds = _rounds(_groups(first, coupled), touching)
+        self._fronts = [self._front(batch, fixed) for chosen in rounds for batch in _batches(chosen, len(periods))]
         for front in self._fronts:
             kept[front.own] = False
 
+        # Spread the blocks that are left into single entries.
         slots = np.array(list(self._block), dtype=np.intp).reshape(-1, 2)
         self._left = np.flatnonzero(kept[slots].all(axis=1))
         starts, within = size * np.arange(len(periods))[:, None, None, None], np.arange(SLOT)
@@ -66,34 +68,43 @@ class Reduction:
 
     def eliminate(self, periods: Sequence[Period], gradient: Array, change: Array) -> Array:
         """Returns the entries that are left, and adds to `change` at their unknowns."""
-        count, blocks = len(periods), self._blocks
+        blocks = self._blocks
         blocks[self._stamped :] = 0.0
         for number, (period, target) in enumerate(zip(periods, self._targets, strict=True)):
             summed = np.bincount(target, period.hessian, self._stamped * SLOT * SLOT)
             blocks[: self._stamped, number] = summed.reshape(-1, SLOT, SLOT)
         blocks[0] = 0.0
-        before = self._by_slot(gradient + change)
+        before = self._by_slot(gradient + change)  # F + m
         slopes = before.copy()
         for front in self._fronts:
-            (buses, k), m = front.own.shape, front.border.shape[1]
-            n = SLOT * k
-            gathered = blocks[front.blocks].view(_ROW)[..., 0].transpose(0, 3, 1, 4, 2)
-            rows = np.ascontiguousarray(gathered).view(float).reshape(buses, count, n, -1)
-            rows[..., n + SLOT * m] = np.where(front.idle, 0.0, _joined(slopes[front.own]))
-            if front.idle.any():
-                rows[:, :, range(n), range(n)] += front.idle
-            try:
-                np.matmul(np.linalg.inv(rows[..., :n]), rows[..., n : n + SLOT * m + 1], out=front.follows)
-            except np.linalg.LinAlgError:  # as in `NewtonSystem`
-                front.follows[:] = np.nan
-            schur = (rows[..., n:-SLOT].swapaxes(2, 3) @ front.follows).reshape(buses, count, m, SLOT, SLOT * m + 1)
-            blocks[front.updated] -= schur[..., :-1].reshape(buses, count, m, SLOT, m, SLOT).transpose(0, 2, 4, 1, 3, 5)
-            slopes[front.border] -= schur[..., -1].swapaxes(1, 2)
+            self._eliminate_front(front, slopes)
         change[: slopes.size] += (slopes - before).swapaxes(0, 1).ravel()
         return blocks[self._left + 1].swapaxes(0, 1).ravel()
 
+    def _eliminate_front(self, front: _Front, slopes: Array) -> None:
+        blocks, (buses, m) = self._blocks, front.border.shape
+        count, n = len(self._targets), SLOT * front.own.shape[1]
+
+        # The rows [H_aa, H_as, F_a + m_a], by bus and period. The last column has a block to itself.
+        gathered = blocks[front.blocks].view(_ROW)[..., 0].transpose(0, 3, 1, 4, 2)
+        rows = np.ascontiguousarray(gathered).view(float).reshape(buses, count, n, -1)
+        rows[..., -SLOT] = np.where(front.idle, 0.0, _joined(slopes[front.own]))
+        if front.idle.any():
+            rows[:, :, range(n), range(n)] += front.idle
+        H_aa, H_as, sides = rows[..., :n], rows[..., n:-SLOT], rows[..., n : 1 - SLOT]
+
+        try:  # (G3)
+            np.matmul(np.linalg.inv(H_aa), sides, out=front.follows)
+        except np.linalg.LinAlgError:  # as in `NewtonSystem`
+            front.follows[:] = np.nan
+
+        # (G4), cut into blocks again.
+        schur = (H_as.swapaxes(2, 3) @ front.follows).reshape(buses, count, m, SLOT, SLOT * m + 1)
+        blocks[front.updated] -= schur[..., :-1].reshape(buses, count, m, SLOT, m, SLOT).transpose(0, 2, 4, 1, 3, 5)
+        slopes[front.border] -= schur[..., -1].swapaxes(1, 2)
+
     def fill_steps(self, dx: Array) -> None:
-        """Given the steps of what was left."""
+        """(G3), given the steps of what was left."""
         steps = self._by_slot(dx)
         for own, border, _, _, _, follows in reversed(self._fronts):
             found = (follows[..., :-1] @ _joined(steps[border])[..., None])[..., 0] + follows[..., -1]
@@ -107,8 +118,8 @@ class Reduction:
         """Block 0 takes the entries of what is fixed."""
         free, slots = np.zeros(self._size, dtype=bool), self._size // SLOT
         free[period.inner] = free[period.above] = True
-        used = free[period.rows] & free[period.columns]
-        rows, columns = period.rows[used], period.columns[used]
+        used = free[period.pattern.rows] & free[period.pattern.columns]
+        rows, columns = period.pattern.rows[used], period.pattern.columns[used]
         pairs, which = np.unique(rows // SLOT * slots + columns // SLOT, return_inverse=True)
         numbers = np.array([self._number(*divmod(pair, slots)) for pair in pairs.tolist()], dtype=np.intp)
         target = np.zeros(len(used), dtype=np.intp)
@@ -146,12 +157,12 @@ def _batches(chosen: list[Elimination], periods: int) -> Iterator[list[Eliminati
         yield from (members[start : start + most] for start in range(0, len(members), most))
 
 
-def _groups(period: Period) -> list[list[int]]:
+def _groups(period: Period, coupled: Set[str]) -> list[list[int]]:
     """The slots of each bus that may be eliminated, with those of its line and generators, counted from 0."""
     network = period.network
     buses = network.wiring.fed_buses()
     for unit, slot in zip(network.area.generators, network.generators.slots.tolist(), strict=True):
-        if unit.source or unit.battery:
+        if unit.source or unit.id in coupled:
             buses.pop(unit.bus, None)
         elif unit.bus in buses:
             buses[unit.bus].append(slot)

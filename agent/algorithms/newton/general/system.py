@@ -14,7 +14,7 @@ MOST_WITHOUT_SCIPY = 2000  # a dense matrix of 32 MB
 
 
 class Bid(NamedTuple):
-    """A subtree's part of the Lagrangian, as a quadratic in the steps of the unknowns that it shares."""
+    """A subtree's part of the Lagrangian, as a quadratic in the steps of the unknowns that it shares: (G4)."""
 
     hessian: Array
     change: Array  # that the subtree's own step makes to the gradient
@@ -22,7 +22,8 @@ class Bid(NamedTuple):
 
     def to_message(self) -> list[float]:
         """As a message: 102 numbers for three conductors, so one datagram."""
-        return list(np.concatenate([self.hessian[np.triu_indices(len(self.change))], *self[1:]]).tolist())
+        upper = self.hessian[np.triu_indices(len(self.change))]
+        return list(np.concatenate([upper, self.change, self.gradient]).tolist())
 
     @classmethod
     def from_message(cls, values: Array, side: int) -> "Bid":
@@ -53,12 +54,12 @@ class NewtonSystem:
         self._end = self._own_size + (n + m) * m
         self._target = np.where((i < n + m) & (n <= j) & (j < n + m), self._own_size + i * m + j - n, self._end)
         self._target[own] = within
-        self._follows = np.zeros((n, m + 1))  # the inner steps, for each shared one and then for none
+        self._follows = np.zeros((n, m + 1))  # (G3): the inner steps, for each shared one and then for none
 
     def eliminate(self, values: Array, gradient: Array, change: Array) -> Bid:
         n, m = len(self.inner), len(self.shared)
         buffer = np.bincount(self._target, values, self._end + 1)
-        border = buffer[self._own_size : self._end].reshape(n + m, m)
+        border = buffer[self._own_size : self._end].reshape(n + m, m)  # H_as above H_ss
         sides = -np.column_stack([border[:n], (gradient + change)[self.inner]])
         try:
             if not np.isfinite(buffer[: self._end].sum() + sides.sum()):
@@ -66,7 +67,7 @@ class NewtonSystem:
             self._follows = self._solver(buffer[: self._own_size])(sides)
         except (RuntimeError, np.linalg.LinAlgError):  # singular; the source sees the result and tries something else
             self._follows = np.full_like(sides, np.nan)
-        schur = border[:n].T @ self._follows
+        schur = border[:n].T @ self._follows  # (G4)
         hessian = border[n:] + schur[:, :m]
         return Bid((hessian + hessian.T) / 2, change[self.shared] + schur[:, m], gradient[self.shared])
 

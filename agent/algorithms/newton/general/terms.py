@@ -34,6 +34,10 @@ def places(slots: ArrayLike) -> Array:
     return np.asarray(slots[..., None] + (0, 1)).reshape(*slots.shape[:-1], 2 * slots.shape[-1])
 
 
+def is_primal(at: Array) -> Array:
+    return np.asarray(at % SLOT < MULTIPLIER)
+
+
 def spread(coefficients: ArrayLike) -> Array:
     """The coefficients of complex unknowns as those of their two parts."""
     coefficients = np.asarray(coefficients, dtype=complex)
@@ -68,11 +72,25 @@ class Entries(NamedTuple):
         return summed(self.rows, self.values * x[self.columns], len(x))
 
 
-def pattern(constant: Sequence[Entries], blocks: Sequence[Array]) -> tuple[Array, Array]:
-    """The rows and columns of those entries, and then of a dense Hessian for each row of each block."""
-    rows = [*(entries.rows for entries in constant), *(np.repeat(at, at.shape[1]) for at in blocks)]
-    columns = [*(entries.columns for entries in constant), *(np.tile(at, at.shape[1]).ravel() for at in blocks)]
-    return np.concatenate(rows), np.concatenate(columns)
+class Pattern:
+    """Where a Hessian has entries: the constant ones, and then a dense matrix for each row of each block of places."""
+
+    def __init__(self, constant: Sequence[Entries], blocks: Sequence[Array]) -> None:
+        self.constant, self._blocks = constant, blocks
+        rows = [np.repeat(at, at.shape[1]) for at in blocks]
+        columns = [np.tile(at, at.shape[1]).ravel() for at in blocks]
+        self.rows = np.concatenate([entries.rows for entries in constant] + rows)
+        self.columns = np.concatenate([entries.columns for entries in constant] + columns)
+        self._curved = np.flatnonzero(is_primal(self.rows) & is_primal(self.columns))
+        self._curved_at = self.rows[self._curved], self.columns[self._curved]
+
+    def fits(self, blocks: Sequence[Array]) -> bool:
+        return len(blocks) == len(self._blocks) and all(map(np.array_equal, blocks, self._blocks))
+
+    def curvature(self, hessian: Array, dx: Array) -> float:
+        """dx' H dx, over the unknowns that are no multipliers."""
+        rows, columns = self._curved_at
+        return float((hessian[self._curved] * dx[rows]) @ dx[columns])
 
 
 class Quadratic:

@@ -74,6 +74,9 @@ class Wiring:
     def nodes_towards(self, bus: str, other: str) -> tuple[int, ...]:
         return Span(self.lines[ends(bus, other)], bus, other).nodes(bus)
 
+    def on_tree(self, span: Span) -> bool:
+        return self.above.get(span.far) == span.near
+
     def slots_at(self, bus: str, nodes: Sequence[int]) -> list[int]:
         return [self.node[bus, node] if node else GROUND for node in nodes]
 
@@ -84,7 +87,7 @@ class Wiring:
         for ports, own, far in self.batches:
             slots = np.column_stack([far, own[:, -far.shape[1] :]]).tolist()
             for span, anchor, its in zip(ports.spans, ports.anchor.tolist(), slots, strict=True):
-                if self.above.get(span.far) == span.near and not anchor and nodes[span.far] == far.shape[1]:
+                if self.on_tree(span) and not anchor and nodes[span.far] == far.shape[1]:
                     found[span.far] = its
         return found
 
@@ -99,7 +102,7 @@ class Wiring:
         return spans
 
     def _stamp_ports(self, ports: TwoPorts) -> tuple[Array, Array]:
-        """Ohm's laws and losses. Returns the slots of (V_near, I) and of V_far; an end in another area is ground."""
+        """(G5) and losses. Returns the slots of (V_near, I) and of V_far; an end in another area is ground."""
         spans, node, (k, m) = ports.spans, self.node, ports.D.shape[1:]
 
         def slots(span: Span, bus: str) -> list[int]:
@@ -114,10 +117,8 @@ class Wiring:
         own, owned = np.column_stack([near, currents]), near[:, 0] != GROUND
         self.linear.add(currents + MULTIPLIER, far, np.broadcast_to(np.eye(m), (len(spans), m, m)))
         self.linear.add(currents[owned] + MULTIPLIER, own[owned], -ports.far_voltage[owned])
-        entering, leaving = (
-            ports.near_voltage.transpose(0, 2, 1) @ ports.near_current,
-            np.eye(k + m, m, -k) @ ports.far_voltage,
-        )
+        entering = ports.near_voltage.transpose(0, 2, 1) @ ports.near_current
+        leaving = np.eye(k + m, m, -k) @ ports.far_voltage
         self.loss.add(own[owned], own[owned], (entering - leaving)[owned])
         self.batches.append((ports, own, far))
         return own, far
@@ -129,6 +130,7 @@ class Wiring:
         owned = own[:, 0] != GROUND
         shunts = np.array([complex(bus.shunt_kw, bus.shunt_kvar) for bus in buses]) / kva
         shunted = np.column_stack([self.voltages, 0 * self.voltages])[shunts != 0]
+        # The powers V conj(I) in the balances: at the lines' near ends, at their far ends, and in the shunts.
         slots = np.concatenate([own[owned], np.column_stack([far[:, 0], own[:, 1]])[far[:, 0] != GROUND], shunted])
         drawn = np.zeros(slots.shape, dtype=complex)
         drawn[: owned.sum()], drawn[owned.sum() :, 1] = ports.near_current[owned, 0], -1.0
@@ -142,10 +144,8 @@ class Wiring:
         lines = [span.lines[0] for span in ports.spans]
         per_limit = np.array([1e3 * self._mva / line.max_kva for line in lines]).reshape(-1, 1)
         kinds = np.array([line.limit_kind if line.max_kva < inf else "" for line in lines], dtype=object)
-        volts, amps = (
-            (ports.near_voltage[:, 0], ports.far_voltage[:, 0]),
-            (ports.near_current[:, 0], ports.far_current[:, 0]),
-        )
+        volts = ports.near_voltage[:, 0], ports.far_voltage[:, 0]
+        amps = ports.near_current[:, 0], ports.far_current[:, 0]
         for kind, voltage, current in (
             ("current", None, series),
             *(("end_current", None, i) for i in amps),
@@ -156,11 +156,10 @@ class Wiring:
             family = Squares(own[k], form) if voltage is None else SquaredPowers(own[k], voltage[k], form)
             self.loadings.append(LineLimits(family, [lines[n] for n in k]))
 
-        low, high, shift = (
-            np.radians([(line.angle_min_deg, line.angle_max_deg, line.shift_deg) for line in lines]).reshape(-1, 3).T
-        )
+        degrees = [(line.angle_min_deg, line.angle_max_deg, line.shift_deg) for line in lines]
+        low, high, shift = np.radians(degrees).reshape(-1, 3).T
         k = np.flatnonzero(owned & (np.isfinite(low) | np.isfinite(high)))
-        forward = np.array([span.near == span.lines[0].from_bus for span in ports.spans], dtype=bool)[:, None]
+        forward = np.array([span.forward for span in ports.spans], dtype=bool)[:, None]
         start, end = np.where(forward, *volts), np.where(forward, *volts[::-1]) * np.exp(1j * shift)[:, None]
         angles = Angles(own[k], start[k], end[k])
         self.angles.append(LineLimits(angles, [lines[n] for n in k], (low - shift)[k], (high - shift)[k]))

@@ -2,6 +2,7 @@
 
 A bound has a slack s > 0 and a multiplier y > 0, with g + s = 0 and s y = mu at the centre. An elastic bound may
 be exceeded by t > 0 at a price c, the EXCESS_PRICE: then g + s - t = 0, and t (c - y) = mu too.
+`general.limits` derives the steps, and has the same formulas for arrays.
 """
 
 from collections.abc import Sequence

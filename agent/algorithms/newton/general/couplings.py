@@ -1,0 +1,145 @@
+"""The model's side of a problem's couplings, which are all that joins its periods. `KINDS` has a class for each."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, Protocol, Self
+
+import numpy as np
+
+from agent.algorithms.common.scaling import Scale
+from agent.algorithms.newton.general.limits import Bounds, Derivatives, Limits, Linear
+from agent.algorithms.newton.general.terms import MULTIPLIER, SLOT, Array, Pattern, Quadratic, is_primal
+from agent.algorithms.newton.step_control import FIXED_MARGIN, Goal, Move, Residuals, StepLimits
+from agent.grid.area import Area
+from agent.grid.couplings import StoredEnergy
+
+BOTH_WAYS = 1e-6  # of its rating; a battery that charges and discharges by more than this is doing both at once
+
+
+class CoupledUnits(Protocol):
+    """An area's couplings of one kind, with their own unknowns, equations and bounds. The methods are `Period`'s."""
+
+    x: Array  # the model's whole vector
+    dx: Array
+    size: int  # where its own slots end
+    inner: Array  # the places of its unknowns
+    pattern: Pattern
+    hessian: Array  # by that pattern
+    bounds: Bounds
+
+    def flat_start(self) -> None: ...
+
+    def begin(self, mu: float, limits: int) -> None: ...
+
+    def carry_over(self, old: Self, earlier: list[int], price: float) -> None:
+        """`earlier` are the old periods that ours take after, and prices are multiplied by `price`."""
+
+    def warm_start_bounds(self, old: Self, earlier: list[int], mu: float) -> None: ...
+
+    def tighten(self) -> bool:
+        """After an answer, forbid what it does that no device can. Returns whether it had to."""
+
+    def assemble(self, move: Move, goal: Goal, gradient: Array, change: Array) -> Residuals: ...
+
+    def step_limits(self, mu: float) -> StepLimits: ...
+
+
+class Storage(CoupledUnits):
+    """Batteries. In each period one has a charging power c, a discharging power d and an energy E.
+
+    E is counted in per-unit power times periods. With P as its generator's output, the Lagrangian gains
+
+        share wear d  +  nu_P (P - d + c)  +  nu_E (E - E_before - share (efficiency c - d / efficiency))
+
+    where the share is 1, but for a first period that has already begun.
+    """
+
+    def __init__(
+        self, stores: Sequence[StoredEnergy], outputs: Array, first: int, area: Area, scale: Scale, priced: bool
+    ) -> None:
+        assert area.horizon is not None
+        self.size = first + 2 * SLOT * outputs.size
+        self._charge = np.arange(first, self.size, 2 * SLOT).reshape(outputs.shape)
+        self._discharge, self._energy = self._charge + 1, self._charge + SLOT
+        of_power, of_energy = self._charge + MULTIPLIER, self._energy + MULTIPLIER
+        self._unknowns = np.stack([self._charge, self._discharge, self._energy])
+        self.inner = np.concatenate([self._unknowns.ravel(), of_power.ravel(), of_energy.ravel()])
+
+        kva, shares = 1e3 * scale.mva, np.array(area.horizon.shares)
+        base_kwh = kva * area.horizon.hours
+
+        def column(field: str) -> Array:
+            return np.array([[getattr(store.battery, field)] for store in stores], dtype=float)
+
+        # The two equations, and the cost.
+        efficiency = column("efficiency")
+        self._wear = priced * column("cost_per_mwh") / scale.tariff * shares
+        self._start, self._first_balance = column("start_kwh") / base_kwh, of_energy[:, :1]
+        linear = Quadratic()
+        for multiplier, unknown, factor in (
+            (of_power, outputs, 1.0),
+            (of_power, self._discharge, -1.0),
+            (of_power, self._charge, 1.0),
+            (of_energy, self._energy, 1.0),
+            (of_energy[:, 1:], self._energy[:, :-1], -1.0),
+            (of_energy, self._charge, -shares * efficiency),
+            (of_energy, self._discharge, shares / efficiency),
+        ):
+            linear.add_real(multiplier, unknown, factor)
+        self._linear = linear.hessian()
+
+        # The ranges of c, d and E. A battery that starts below its least energy need not be above it at once.
+        self._rating = column("kw") / kva
+        reach = np.array([store.reach(effort=0.5) for store in stores])
+        low, high = np.zeros((2, *self._unknowns.shape))
+        high[:2], high[2] = self._rating, column("kwh") / base_kwh
+        low[2] = np.minimum(column("min_kwh"), reach) / base_kwh
+        low[2, :, -1:] = column("least_end_kwh") / base_kwh
+        margin, each = FIXED_MARGIN * (low >= high), self._unknowns.reshape(-1, 1)
+        self._limits = Limits()
+        self._limits.add(Linear(each, 1.0), (low - margin).ravel(), (high + margin).ravel(), of_grid=False)
+        self.pattern = Pattern([self._linear], [*self._limits.blocks(), each])
+        self._parts: Sequence[Derivatives] = []
+
+    def flat_start(self) -> None:
+        low, high = (limit.reshape(self._unknowns.shape) for limit in (self._limits.low, self._limits.high))
+        self.x[self._unknowns] = (low + high) / 2
+
+    def begin(self, mu: float, limits: int) -> None:
+        self.bounds = Bounds(self._limits, self._limits.evaluate(self.x)[0], mu, limits)
+
+    def carry_over(self, old: Self, earlier: list[int], price: float) -> None:
+        slots, old_slots = self._charge[:, :, None] + range(2 * SLOT), old._charge[:, earlier, None] + range(2 * SLOT)
+        self.x[slots] = old.x[old_slots] * np.where(is_primal(slots), 1.0, price)
+
+    def warm_start_bounds(self, old: Self, earlier: list[int], mu: float) -> None:
+        self.bounds.warm_start_bounds(old.bounds.multipliers().reshape(*old._unknowns.shape, 2)[:, :, earlier], mu)
+
+    def tighten(self) -> bool:
+        """Where it charges and discharges at once, allow only the way of its net power."""
+        charge, discharge = self.x[self._charge], self.x[self._discharge]
+        both = np.minimum(charge, discharge) > np.maximum(BOTH_WAYS * self._rating, 10 * FIXED_MARGIN)
+        barred = np.stack([both & (charge <= discharge), both & (charge > discharge), both & False]).ravel()
+        self._limits.low[barred], self._limits.high[barred] = -FIXED_MARGIN, FIXED_MARGIN
+        return bool(both.any())
+
+    def assemble(self, move: Move, goal: Goal, gradient: Array, change: Array) -> Residuals:
+        if move.primal:
+            self.bounds.advance(move)
+        values, self._parts = self._limits.evaluate(self.x)
+        gradient += self._linear.times(self.x)
+        gradient[self._first_balance] -= self._start
+        gradient[self._discharge] += goal.on_generators * self._wear
+        entries = self._limits.stamp(self._parts, *self.bounds.condense(values, move.mu), gradient, change)
+        self.hessian = np.concatenate([self._linear.values, *entries, np.full(self._unknowns.size, goal.damping)])
+        primal, gap, _ = self.bounds.residuals()
+        wear = float((self._wear * self.x[self._discharge]).sum())
+        return Residuals(primal, 0.0, gap, goal.on_generators * wear, 0, 0)
+
+    def step_limits(self, mu: float) -> StepLimits:
+        found = self.bounds.step(self._limits.changes(self._parts, self.dx), mu)
+        return found._replace(curvature=self.pattern.curvature(self.hessian, self.dx))
+
+
+# Each is given its couplings, the places of their units' P by unit and period, the first free slot, the area, the
+# scale, and whether the objective is the cost.
+KINDS: dict[type, Callable[[Sequence[Any], Array, int, Area, Scale, bool], CoupledUnits]] = {StoredEnergy: Storage}
