@@ -8,11 +8,9 @@ from numpy.typing import ArrayLike
 from agent.errors import InputError
 from agent.grid.layouts import Layouts
 from sim_host.model.feeder import Feeder
-from sim_host.powerflow.flow import Flow
 from sim_host.powerflow.low_impedance import ShortCircuit
-from sim_host.powerflow.network import Array, Network, column, network_of
-from sim_host.powerflow.newton import Newton, State
-from sim_host.powerflow.start import starts
+from sim_host.powerflow.network import Array, Flow, Network, column, network_of
+from sim_host.powerflow.newton import Newton, State, starts
 from sim_host.powerflow.three_phase import three_phase_flow
 
 __all__ = ["Flow", "power_flow"]

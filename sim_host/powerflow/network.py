@@ -1,7 +1,8 @@
-"""A feeder as per-unit arrays."""
+"""A feeder as per-unit arrays, and a solved power flow."""
 
 from collections.abc import Sequence
 from copy import copy
+from dataclasses import dataclass
 from operator import attrgetter
 from typing import Any, TypeAlias
 
@@ -153,3 +154,21 @@ class Forest:
         steps = np.zeros(len(self.parent), dtype=complex)
         steps[self.fed] = -self.sign[self.fed] * np.log(ratio[self.line[self.fed]])
         return self.from_root(steps)
+
+
+@dataclass(frozen=True, eq=False)
+class Flow:
+    """Arrays follow the feeder's order. Unless it converged, the numbers are the nearest miss, or NaN."""
+
+    converged: bool
+    message: str  # why it did not converge
+    iterations: int
+    vm_pu: NDArray[np.float64]
+    va_deg: NDArray[np.float64]
+    generation: NDArray[np.complex128]  # kW + j kvar of every generator, sources included
+    line_kva: NDArray[np.float64]  # what each line's `max_kva` limits, at the end where it is larger
+    from_kva: NDArray[np.complex128]  # kW + j kvar into each line at its from end
+    line_loss_kw: NDArray[np.float64]
+    loss_kw: float  # in the lines, with their shunt conductance, and the buses' `shunt_loss_kw`
+    source_kw: float
+    source_kvar: float

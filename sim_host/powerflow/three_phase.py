@@ -10,8 +10,7 @@ from agent.errors import InputError
 from agent.grid.topology import limited_ends
 from sim_host.model.feeder import Feeder
 from sim_host.powerflow.conductors import Array, Conductors, solve
-from sim_host.powerflow.flow import Flow
-from sim_host.powerflow.network import total
+from sim_host.powerflow.network import Flow, total
 
 MAX_ITERATIONS = 40
 TOLERANCE = 1e-10  # p.u., on a step

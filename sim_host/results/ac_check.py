@@ -16,7 +16,7 @@ from agent.grid.topology import islands
 from agent.runtime.method import Finding
 from sim_host.model.feeder import Feeder
 from sim_host.powerflow import power_flow
-from sim_host.powerflow.flow import Flow
+from sim_host.powerflow.network import Flow
 
 AT_VOLTAGE_LIMIT = 1e-5  # p.u.; neighbouring buses often differ by less than the tolerance
 

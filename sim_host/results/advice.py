@@ -12,7 +12,7 @@ from agent.grid.phases import CONSTANT_POWER, PHASES
 from agent.runtime.settings import Settings
 from sim_host.model.feeder import Feeder
 from sim_host.powerflow import power_flow
-from sim_host.powerflow.flow import Flow
+from sim_host.powerflow.network import Flow
 from sim_host.results.ac_check import Check
 
 NEAR = 0.12  # relative; how close to sqrt(3), or to its inverse, a voltage must be to suggest a wrong base

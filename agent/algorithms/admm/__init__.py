@@ -1,12 +1,12 @@
 """Peng and Low's bus-level ADMM on the cone relaxation, with closed-form updates: two exchanges an iteration.
 
-`updates` has the Lagrangian and the iteration, `cone` the projection in the z-update, and `steps` the penalties, which
-the paper does not give. Departures from the paper are listed in docs/bus-methods.md.
+`updates` has the Lagrangian, the iteration and the penalties, and `cone` the projection in the z-update.
+Departures from the paper are listed in docs/bus-methods.md.
 """
 
 from math import sqrt
 
-from agent.algorithms.admm import steps, updates
+from agent.algorithms.admm import updates
 from agent.algorithms.common.radial import tree_of
 from agent.algorithms.common.relaxation import StoppingRule
 from agent.algorithms.common.tree_messages import TreeMessages
@@ -22,7 +22,7 @@ async def solve(area: Area, links: Links, settings: Settings) -> Outcome:
     rows, units, prepare = messages.rows, messages.units, links.backend.prepare
     scale = await messages.survey()
     prepare(updates.start)(rows, units)
-    prepare(steps.set_penalties)(rows, units, scale.buses)
+    prepare(updates.set_penalties)(rows, units, scale.buses)
 
     rule = StoppingRule(messages, settings, TOLERANCE, PAPER_TOLERANCE)
     swap_values = messages.swapper(("P", "Q", "l", "reported"), ("v_i", "last_round"))

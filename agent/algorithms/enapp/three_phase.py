@@ -10,8 +10,7 @@ from agent.algorithms.common.scaling import Scale
 from agent.algorithms.enapp.equivalents import UPSTREAM, AreaAnswer, Equivalents, run_alone
 from agent.algorithms.newton import NEWTON
 from agent.algorithms.newton.general.elements import Span
-from agent.algorithms.newton.general.network import StampedArea
-from agent.algorithms.newton.general.start import flat_voltages
+from agent.algorithms.newton.general.network import StampedArea, flat_voltages
 from agent.algorithms.newton.general.terms import phasors
 from agent.algorithms.newton.general.wiring import Wiring
 from agent.grid.area import Area

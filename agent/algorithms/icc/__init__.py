@@ -6,13 +6,15 @@ enforced: their (29) cannot relieve a line, and they assume that vars never run 
 Each inner loop runs in whole windows. In a window the extremes of its error reach every bus, so all decide alike.
 """
 
+from collections.abc import Iterator
 from math import inf
 
+from agent.algorithms.common.generators import unit_ranges
 from agent.algorithms.common.mesh_survey import survey
-from agent.algorithms.icc import dispatch, voltages
-from agent.algorithms.icc.scope import is_plain_dispatch, objection
-from agent.algorithms.icc.tables import IccMesh, build_tables, set_flat_start
+from agent.algorithms.icc import updates
+from agent.algorithms.icc.tables import IccMesh, build_tables, fixed_kvar, set_flat_start
 from agent.grid.area import Area
+from agent.grid.elements import Line, curtailable
 from agent.runtime.kernels import clip
 from agent.runtime.method import Links, Method, Outcome
 from agent.runtime.settings import Settings
@@ -27,6 +29,48 @@ LEAST_LOAD = 1e-3  # p.u.; the mean load of a grid that has none
 NEAR_BALANCE = 0.1  # of the load; with a larger mismatch for the source to take up, (9) may have no solution
 
 
+def is_plain_dispatch(area: Area) -> bool:
+    """Whether its lines are only links for messages, as in the paper's first study."""
+    return bool(area.lines) and not any(map(_has_impedance, area.lines))
+
+
+def objection(area: Area, settings: Settings) -> str:
+    """What its equations cannot model. Each rule looks at one bus, so agents and the host refuse alike."""
+    mend = "or use --algorithm consensus"
+    for unit in curtailable(area.generators) if settings.curtails else area.generators:
+        p_min, p_max, *_ = unit_ranges(unit)
+        if p_min < p_max and unit.cost_per_mw2h <= 0:
+            return (
+                f"generator {unit.id} has no positive quadratic cost, by which icc divides to find its output. "
+                f"Give it a cost_per_mw2h, fix its output, {mend}."
+            )
+    ideal = {bus: line for line in area.lines if not _has_impedance(line) for bus in (line.from_bus, line.to_bus)}
+    for bus, part in _needs_power_flow(area) if ideal else ():
+        if bus in ideal:
+            return (
+                f"line {ideal[bus].id} has no impedance, but icc needs a power flow for {part}, and that takes "
+                f"every line's admittance. Give the line an impedance, {mend}."
+            )
+    return ""
+
+
+def _has_impedance(line: Line) -> bool:
+    return bool(line.r_ohm or line.x_ohm)
+
+
+def _needs_power_flow(area: Area) -> Iterator[tuple[str, str]]:
+    """The parts that a plain dispatch lacks, each with its bus."""
+    for line in area.lines:
+        if _has_impedance(line) or line.g_us or line.b_us or line.tap != 1 or line.shift_deg:
+            yield from ((bus, f"line {line.id}") for bus in (line.from_bus, line.to_bus))
+    for bus in area.buses:
+        if bus.q_kvar or bus.shunt_kw or bus.shunt_kvar:
+            yield bus.id, f"the vars or the shunt at bus {bus.id}"
+    for unit in area.generators:
+        if fixed_kvar(unit):
+            yield unit.bus, f"the vars of generator {unit.id}"
+
+
 class _GiveUpError(Exception):
     """Raised by all buses in the same round."""
 
@@ -35,13 +79,13 @@ class _InnerLoops:
     def __init__(self, mesh: IccMesh, window: int, most_rounds: int) -> None:
         self.mesh, self.window, self.most_rounds = mesh, window, most_rounds
         self.prepare, self.tables = mesh.links.backend.prepare, (mesh.buses, mesh.lines)
-        self.swap_estimates = mesh.exchanger(mesh.buses, dispatch.MESSAGE)
-        self.swap_voltages = mesh.exchanger(mesh.buses, voltages.MESSAGE)
+        self.swap_estimates = mesh.exchanger(mesh.buses, updates.ESTIMATES)
+        self.swap_voltages = mesh.exchanger(mesh.buses, updates.VOLTAGES)
 
     async def average(self, spread: float = 0.0, relative: float = 0.0) -> tuple[float, float]:
         """Repeat (14) until the estimates are that close. Returns their middle and the last change of a set-point."""
-        self.prepare(dispatch.begin_averaging)(*self.tables)
-        step = self.prepare(dispatch.average)
+        self.prepare(updates.begin_averaging)(*self.tables)
+        step = self.prepare(updates.average)
         while True:
             for left in reversed(range(self.window)):
                 self._check_rounds("averaging", "Raise")
@@ -51,14 +95,14 @@ class _InnerLoops:
                 return (highest + lowest) / 2, v_change
 
     async def power_flow(self, tolerance: float) -> None:
-        self.prepare(voltages.begin_power_flow)(*self.tables)
-        step, worst = self.prepare(voltages.jacobi_step), inf
+        self.prepare(updates.begin_power_flow)(*self.tables)
+        step, worst = self.prepare(updates.jacobi_step), inf
         while worst > tolerance:
             for left in reversed(range(self.window)):
                 self._check_rounds("power flow", "Check the loads, or raise")
                 await self.swap_voltages()
                 worst = step(*self.tables, left == 0)
-            if worst >= voltages.DIVERGED:
+            if worst >= updates.DIVERGED:
                 raise _GiveUpError("The power flow of icc diverged. Check the loads, or use --algorithm consensus")
 
     def _check_rounds(self, loop: str, mend: str) -> None:
@@ -74,19 +118,19 @@ async def solve(area: Area, links: Links, settings: Settings) -> Outcome:
     tolerance, plain, kva = settings.tolerance or TOLERANCE, is_plain_dispatch(area), scale.mva * 1e3
     outcome, rho = Outcome("converged"), 1.0
     try:
-        prepare(dispatch.estimate_load)(mesh.buses)
+        prepare(updates.estimate_load)(mesh.buses)
         load = max((await loops.average(relative=ROUGH))[0], LEAST_LOAD)
-        prepare(dispatch.estimate_slope)(mesh.buses, mesh.units)
+        prepare(updates.estimate_slope)(mesh.buses, mesh.units)
         slope, _ = await loops.average(relative=ROUGH)
         rho = 1 / (slope or 1.0)  # the paper gives no value; this is half the largest that is sure to be stable
 
         lam, with_power_flow = 1.0, False
         for iteration in range(MAX_OUTER_ITERATIONS if slope else 2):  # with no choice, one power flow says it all
-            prepare(dispatch.dispatch)(mesh.buses, mesh.units, iteration == 0)  # (15)
+            prepare(updates.dispatch)(mesh.buses, mesh.units, iteration == 0)  # (15)
             if with_power_flow:
                 await loops.power_flow(tolerance * load)  # (9), (30)
-                prepare(voltages.move_set_points)(mesh.buses)  # (26)
-            prepare(dispatch.add_mismatch)(mesh.buses, rho)  # (16)
+                prepare(updates.move_set_points)(mesh.buses)  # (26)
+            prepare(updates.add_mismatch)(mesh.buses, rho)  # (16)
             mean, v_change = await loops.average(spread=AVERAGING_SHARE * tolerance * load * rho)  # (14)
             shortfall, lam = (mean - lam) / (rho * load), mean  # by (25), the error of (6) as a share of the load
             if area.source:

@@ -1,13 +1,13 @@
 """Cheng and Chow's primal-dual subgradient method on the cone relaxation: one exchange a round.
 
-`updates` has the Lagrangian and their (16) to (25), and `steps` the step sizes and penalties, which they do not give.
+`updates` has the Lagrangian and their (16) to (25), and then the step sizes and penalties, which they do not give.
 Departures from the printed equations are listed in docs/bus-methods.md.
 """
 
 from agent.algorithms.common.radial import tree_of
 from agent.algorithms.common.relaxation import StoppingRule
 from agent.algorithms.common.tree_messages import TreeMessages
-from agent.algorithms.pds import steps, updates
+from agent.algorithms.pds import updates
 from agent.grid.area import Area
 from agent.runtime.method import Links, Method, Outcome
 from agent.runtime.settings import Settings
@@ -22,7 +22,7 @@ async def solve(area: Area, links: Links, settings: Settings) -> Outcome:
     messages = TreeMessages(tree_of(area, links.layouts), links, settings.objective, updates.PdsRow, updates.PdsUnit)
     rows, units, prepare = messages.rows, messages.units, links.backend.prepare
     scale = await messages.survey()
-    prepare(steps.start)(rows, units, scale.buses, scale.mva, scale.price, float(settings.step or 0.0))
+    prepare(updates.start)(rows, units, scale.buses, scale.mva, scale.price, float(settings.step or 0.0))
     await messages.swapper(("rho_p", "rho_q"), ())()
 
     rule = StoppingRule(messages, settings, TOLERANCE, PAPER_TOLERANCE)

@@ -8,7 +8,7 @@ from math import inf
 import pytest
 
 from agent.algorithms.common.scaling import COST, VOLTAGE
-from agent.algorithms.pds import steps, updates
+from agent.algorithms.pds import updates
 from agent.daemon.config_file import config_text, load_config
 from agent.errors import InputError
 from agent.runtime.settings import Settings
@@ -54,7 +54,7 @@ def test_a_round_is_one_step_along_the_gradient_of_the_lagrangian(objective):
         for j, parent in enumerate((-1, 0, 1, 1))
     ]
     units = [updates.PdsUnit(0, -9, 9, -9, 9, inf, dice.random(), dice.random()) for _ in rows]
-    steps.start(rows, units, buses=4, mva=1.0, price=1.0, step=STEP)
+    updates.start(rows, units, buses=4, mva=1.0, price=1.0, step=STEP)
     assert not any(bus.lam_p or bus.lam_q or bus.lam_o or bus.mu for bus in rows)
     for bus in rows:
         for name in ("v", "pd", "qd", "lam_p", "lam_q", *(() if bus.source else ("r", "x", "P", "Q", "l", "lam_o"))):

@@ -11,9 +11,9 @@ import numpy as np
 from agent.algorithms.newton.diagnosis import Weakest
 from agent.algorithms.newton.general import answer
 from agent.algorithms.newton.general.couplings import KINDS, CoupledUnits
+from agent.algorithms.newton.general.network import flat_voltages
 from agent.algorithms.newton.general.period import Period
 from agent.algorithms.newton.general.reduction import Reduction
-from agent.algorithms.newton.general.start import flat_voltages
 from agent.algorithms.newton.general.system import Bid, NewtonSystem
 from agent.algorithms.newton.general.terms import Array, Pattern, is_primal, places
 from agent.algorithms.newton.step_control import HARD, Goal, Move, Order, Residuals, StepLimits, Tuning

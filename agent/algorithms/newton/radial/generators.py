@@ -17,12 +17,7 @@ from agent.algorithms.newton.radial.bounds import (
     note_infeasibility,
     step,
 )
-from agent.algorithms.newton.step_control import (
-    FIRST_SLACK,
-    HARD,
-    LIFTED,
-    Move,
-)
+from agent.algorithms.newton.step_control import FIRST_SLACK, HARD, LIFTED, Move
 from agent.runtime.kernels import clip, kernel
 
 UNIT_BOUNDS = 5  # P low and high, Q low and high, the circle

@@ -4,12 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from agent.algorithms.common.line_limits import CHILD_POWER, PARENT_POWER, LimitRow, squared_current, squared_voltage
-from agent.algorithms.newton.radial.bounds import (
-    Bound,
-    advance,
-    condense,
-    note_infeasibility,
-)
+from agent.algorithms.newton.radial.bounds import Bound, advance, condense, note_infeasibility
 from agent.algorithms.newton.radial.rows import NewtonRow
 from agent.algorithms.newton.step_control import Move
 from agent.runtime.kernels import kernel

@@ -6,7 +6,7 @@ from agent.algorithms.common.line_limits import LimitRow, loading
 from agent.algorithms.common.scaling import COST, DER
 from agent.algorithms.common.tree_messages import TreeMessages
 from agent.algorithms.newton.diagnosis import Weakest, line_excess, source_excess, voltage_excess, worst_of_each_kind
-from agent.algorithms.newton.radial import generators, passes, warm
+from agent.algorithms.newton.radial import generators, passes
 from agent.algorithms.newton.radial.bounds import Bound, Multipliers, StepTotals, warm_start_bounds
 from agent.algorithms.newton.radial.generators import UNIT_BOUNDS, NewtonUnit
 from agent.algorithms.newton.radial.rows import NewtonRow, RadialBid
@@ -54,13 +54,13 @@ class RadialModel:
             return None
         power = old.scale.mva / self.scale.mva
         price = old.scale.tariff / self.scale.tariff if messages.objective == COST else 1.0
-        prepare(warm.take_point)(messages.rows, messages.units, old.messages.rows, old.messages.units, power)
+        prepare(passes.take_point)(messages.rows, messages.units, old.messages.rows, old.messages.units, power)
         pairs = await self.centre(0.0, mu, HARD)
         prepare(warm_start_bounds)(self._limits, old._limits, mu)
         prepare(warm_start_bounds)(self._ranges, old._ranges, mu)
-        await messages.from_parent(warm.COPIES)
-        prepare(warm.take_prices)(messages.rows, old.messages.rows, price, power)
-        messages.send_down(warm.COPIES)
+        await messages.from_parent(passes.COPIES)
+        prepare(passes.take_prices)(messages.rows, old.messages.rows, price, power)
+        messages.send_down(passes.COPIES)
         return pairs
 
     def remember(self) -> None:

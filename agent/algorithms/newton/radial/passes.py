@@ -29,15 +29,22 @@ from agent.algorithms.newton.radial.generators import (
 from agent.algorithms.newton.radial.line_limits import add_limits, loading_factors
 from agent.algorithms.newton.radial.rows import NewtonRow, RadialBid
 from agent.algorithms.newton.step_control import FIRST_SLACK, FIXED_MARGIN, HARD, LIFTED, Goal, Move
-from agent.runtime.kernels import kernel
+from agent.runtime.kernels import clip, kernel
 
 BUS_BOUNDS = 2  # v low and high; the bounds of the lines' limits follow those of all the buses
 MOST_SWING = 0.5  # of v in one step, which keeps it positive
 SETTLED_STEP = 0.8  # after a shorter one, negative curvature would only make the next one shorter still
+AT_END = 1e-6  # of a range; a converged answer is far nearer than this to a bound that holds it
+COPIES = ("v_i", "lam_p_i", "lam_q_i")  # what a bus keeps of its parent, which must be exact
+
+Rows = Sequence[NewtonRow]
+Units = Sequence[NewtonUnit]
+BoundRows = Sequence[Bound]
+Ratings = Sequence[LimitRow]
 
 
 @kernel
-def flat_start(rows: Sequence[NewtonRow], units: Sequence[NewtonUnit], share: float) -> None:
+def flat_start(rows: Rows, units: Units, share: float) -> None:
     """Flat voltage and lossless flows."""
     for j in range(len(rows)):
         bus = rows[j]
@@ -63,14 +70,7 @@ def flat_start(rows: Sequence[NewtonRow], units: Sequence[NewtonUnit], share: fl
 
 @kernel
 def centre(
-    rows: Sequence[NewtonRow],
-    units: Sequence[NewtonUnit],
-    limits: Sequence[Bound],
-    ranges: Sequence[Bound],
-    ratings: Sequence[LimitRow],
-    price: float,
-    mu: float,
-    mode: int,
+    rows: Rows, units: Units, limits: BoundRows, ranges: BoundRows, ratings: Ratings, price: float, mu: float, mode: int
 ) -> None:
     """Fresh multipliers and slacks for the present point."""
     for j in range(len(rows)):
@@ -104,13 +104,7 @@ def _clear(bus: NewtonRow) -> None:
 
 @kernel
 def eliminate(
-    rows: Sequence[NewtonRow],
-    units: Sequence[NewtonUnit],
-    limits: Sequence[Bound],
-    ranges: Sequence[Bound],
-    ratings: Sequence[LimitRow],
-    move: Move,
-    goal: Goal,
+    rows: Rows, units: Units, limits: BoundRows, ranges: BoundRows, ratings: Ratings, move: Move, goal: Goal
 ) -> RadialBid:
     """From the leaves: take the last step, and turn each bus's bids into one to its parent. Returns the top bus's."""
     bid, concave = _bids_of(rows[0]), goal.concave and move.primal > SETTLED_STEP
@@ -168,13 +162,7 @@ def _add_bid(bus: NewtonRow, bid: RadialBid) -> None:
 
 @kernel
 def _add_bus(
-    bus: NewtonRow,
-    units: Sequence[NewtonUnit],
-    limits: Sequence[Bound],
-    at: int,
-    ranges: Sequence[Bound],
-    move: Move,
-    goal: Goal,
+    bus: NewtonRow, units: Units, limits: BoundRows, at: int, ranges: BoundRows, move: Move, goal: Goal
 ) -> None:
     """(2) Add the bus's own load, shunt, voltage limits and generators to its children's bids."""
     v, on_loss, on_voltage = bus.v, goal.on_loss, goal.on_voltage
@@ -205,11 +193,11 @@ def _add_bus(
 
 @kernel
 def substitute(
-    rows: Sequence[NewtonRow],
-    units: Sequence[NewtonUnit],
-    limits: Sequence[Bound],
-    ranges: Sequence[Bound],
-    ratings: Sequence[LimitRow],
+    rows: Rows,
+    units: Units,
+    limits: BoundRows,
+    ranges: BoundRows,
+    ratings: Ratings,
     step_totals: Sequence[StepTotals],
     mu: float,
 ) -> tuple[float, float, float, float, float]:
@@ -232,10 +220,8 @@ def substitute(
         step(limits[at + 1], bus.dv, mu, totals)
         for k in range(bus.first_limit, bus.end_limit):
             current, voltage, c, u = loading_factors(bus, ratings[k])
-            d_current, d_voltage = (
-                c.P * bus.dP + c.Q * bus.dQ + c.v * bus.dv_i,
-                u.P * bus.dP + u.Q * bus.dQ + u.v * bus.dv_i,
-            )
+            d_current = c.P * bus.dP + c.Q * bus.dQ + c.v * bus.dv_i
+            d_voltage = u.P * bus.dP + u.Q * bus.dQ + u.v * bus.dv_i
             step(limits[BUS_BOUNDS * len(rows) + k], voltage * d_current + current * d_voltage, mu, totals)
         for k in range(bus.first_unit, bus.end_unit):
             step_unit(units[k], ranges, UNIT_BOUNDS * k, bus.dlp, bus.dlq, mu, totals)
@@ -244,10 +230,10 @@ def substitute(
 
 @kernel
 def multipliers(
-    rows: Sequence[NewtonRow],
-    units: Sequence[NewtonUnit],
-    limits: Sequence[Bound],
-    ranges: Sequence[Bound],
+    rows: Rows,
+    units: Units,
+    limits: BoundRows,
+    ranges: BoundRows,
     voltages: Sequence[Multipliers],
     outputs: Sequence[Multipliers],
     unit: float,
@@ -259,3 +245,39 @@ def multipliers(
     for k in range(len(units)):
         p, q = unit_multipliers(units[k], ranges, UNIT_BOUNDS * k)
         outputs[k].p, outputs[k].q = p * per_kw, q * per_kw
+
+
+@kernel
+def take_point(rows: Rows, units: Units, old_rows: Rows, old_units: Units, power: float) -> None:
+    """Start from the last answer. The power base follows the load, and `power` is the old base over the new."""
+    for j in range(len(rows)):
+        bus, old = rows[j], old_rows[j]
+        bus.v = clip(old.v, bus.v_min, bus.v_max) if bus.source else old.v
+        bus.v_i, bus.P, bus.Q = old.v_i, power * old.P, power * old.Q
+    for k in range(len(units)):
+        unit, was = units[k], old_units[k]
+        place_unit(unit)
+        if was.p_min < was.p_max:  # else the sun has only just risen
+            unit.p = _carried(was.p, was.p_min, was.p_max, unit.p_min, unit.p_max, power)
+        if was.q_min < was.q_max:
+            unit.q = _carried(was.q, was.q_min, was.q_max, unit.q_min, unit.q_max, power)
+
+
+@kernel
+def _carried(value: float, was_low: float, was_high: float, low: float, high: float, power: float) -> float:
+    """A value that was at an end of its range follows that end."""
+    near = AT_END * min(was_high - was_low, 1.0)
+    if was_high - value < near:
+        return high
+    return low if value - was_low < near else clip(power * value, low, high)
+
+
+@kernel
+def take_prices(rows: Rows, old_rows: Rows, price: float, power: float) -> None:
+    """`price` is the old tariff over the new."""
+    for j in range(len(rows)):
+        bus, old = rows[j], old_rows[j]
+        bus.lam_p, bus.lam_q, bus.nu = price * old.lam_p, price * old.lam_q, price * power * old.nu
+        if bus.parent >= 0:
+            above = rows[bus.parent]
+            bus.v_i, bus.lam_p_i, bus.lam_q_i = above.v, above.lam_p, above.lam_q
