@@ -9,7 +9,7 @@ from agent.errors import InputError
 from agent.grid.layouts import Layouts
 from sim_host.model.feeder import Feeder
 from sim_host.powerflow.low_impedance import ShortCircuit
-from sim_host.powerflow.network import Array, Flow, Network, column, network_of
+from sim_host.powerflow.network import Array, Flow, Network, column, network_of, no_flow, require_known
 from sim_host.powerflow.newton import Newton, State, starts
 from sim_host.powerflow.three_phase import three_phase_flow
 
@@ -37,8 +37,8 @@ def power_flow(
     """
     generators = feeder.generators
     given, source_vm = setpoints or {}, source_vm or {}
-    _known(given, {generator.id for generator in generators}, "generator")
-    _known(source_vm, {generator.bus for generator in generators if generator.source}, "source at bus")
+    require_known(given, {generator.id for generator in generators}, "generator")
+    require_known(source_vm, {generator.bus for generator in generators if generator.source}, "source at bus")
     start = _usable(start, feeder)
     if feeder.three_phase:
         return three_phase_flow(feeder, setpoints, start if start is not None and np.iscomplexobj(start) else None)
@@ -54,9 +54,9 @@ def power_flow(
             held_vm, holders = _held_voltages(feeder, network, targets)
             newton = Newton(network, ~np.isnan(held_vm))
         except _NoSolution as problem:
-            return _failure(feeder, str(problem))
+            return no_flow(feeder, str(problem))
         except ShortCircuit as short:
-            return _failure(
+            return no_flow(
                 feeder,
                 f"Line {feeder.lines[short.line].id} closes a loop that has no impedance and whose taps or phase "
                 "shifts do not cancel. Give the transformers an impedance.",
@@ -70,11 +70,6 @@ def power_flow(
         state = min(attempts, key=lambda state: (not state.converged, state.mismatch.max(initial=0)))
         generation = _generation(feeder, network, state, power, holders)
         return _flow(feeder, network, state, generation, newton.iterations)
-
-
-def _known(given: Mapping[str, object], names: set[str], kind: str) -> None:
-    if unknown := [name for name in given if name not in names]:
-        raise InputError(*(f"The feeder has no {kind} {name!r}. Correct its name or leave it out." for name in unknown))
 
 
 def _usable(start: ArrayLike | None, feeder: Feeder) -> Array | None:
@@ -181,9 +176,3 @@ def _flow(feeder: Feeder, network: Network, state: State, generation: Array, ite
         source_kw=float(supplied.real),
         source_kvar=float(supplied.imag),
     )
-
-
-def _failure(feeder: Feeder, message: str) -> Flow:
-    vm, va, line_kva = (np.full(len(rows), np.nan) for rows in (feeder.buses, feeder.buses, feeder.lines))
-    generation = np.full(len(feeder.generators), np.nan, dtype=complex)
-    return Flow(False, message, 0, vm, va, generation, line_kva, line_kva + 0j, line_kva, np.nan, np.nan, np.nan)

@@ -18,6 +18,12 @@ Block = tuple[Sequence[int], Sequence[float], Sequence[float]]  # nodes, and the
 _AMPS_PER_KV = 1000.0  # in one siemens
 
 
+def _summing(into: Array, size: int) -> Any:
+    """The matrix that adds element k of a vector to element into[k] of another."""
+    count = len(into)
+    return sparse.csr_array((np.ones(count), (into, np.arange(count))), shape=(size, count))
+
+
 class Blocks:
     """Elements side by side, with a row for each of their conductors."""
 
@@ -39,7 +45,7 @@ class Blocks:
         # A switch's current is a small difference of huge terms, so the products are taken in extended precision.
         y = (np.array(g) + 1j * np.array(b)).astype(np.clongdouble) * _AMPS_PER_KV
         self.rows = sparse.csr_array((y, np.array(columns, dtype=np.intp), starts), shape=(len(nodes), size))
-        self.gather = sparse.csr_array((np.ones(len(nodes)), (self.node, np.arange(len(nodes)))), (size, len(nodes)))
+        self.gather = _summing(self.node, size)
 
     def currents(self, voltage: Array) -> Array:
         return np.asarray(self.rows @ voltage.astype(np.clongdouble), dtype=complex)
@@ -81,7 +87,8 @@ class Conductors:
             own, given = unit.phases, outputs.get((unit.id, unit.bus, unit.p_kw, unit.q_kvar), ())
             if unit.source:
                 nodes = self.at(unit.bus, [a for a, _ in own.legs])
-                y = np.linalg.inv((np.array(own.r_ohm) + 1j * np.array(own.x_ohm)).reshape(len(nodes), -1)).ravel()
+                z = np.array(own.r_ohm) + 1j * np.array(own.x_ohm)
+                y = np.linalg.inv(z.reshape(len(nodes), -1)).ravel()
                 sources.append((nodes, y.real.tolist(), y.imag.tolist()))
                 magnitude = np.array(own.vm_share) * (unit.vm_pu or 1.0) * self.base[nodes]
                 self.emf[nodes] = magnitude * np.exp(1j * np.radians(own.va_deg))
@@ -117,7 +124,7 @@ class Conductors:
         self._leg = terms[:, 0].astype(np.intp)
         self._from, self._exponent, p, q, self._to = terms[:, 1:].T
         self._kva = p * self.leg_kva.real[self._leg] + 1j * q * self.leg_kva.imag[self._leg]
-        self._sum = sparse.csr_array((np.ones(len(p)), (self._leg, np.arange(len(p)))), shape=(len(legs), len(p)))
+        self._sum = _summing(self._leg, len(legs))
 
     def leg_power(self, across: Array) -> tuple[Array, Array]:
         """What each leg draws, and its derivative by the logarithm of the voltage."""

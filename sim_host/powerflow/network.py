@@ -1,6 +1,6 @@
 """A feeder as per-unit arrays, and a solved power flow."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from copy import copy
 from dataclasses import dataclass
 from operator import attrgetter
@@ -172,3 +172,15 @@ class Flow:
     loss_kw: float  # in the lines, with their shunt conductance, and the buses' `shunt_loss_kw`
     source_kw: float
     source_kvar: float
+
+
+def no_flow(feeder: Feeder, message: str, iterations: int = 0) -> Flow:
+    vm = np.full(sum(len(bus.phases.nodes) if bus.phases else 1 for bus in feeder.buses), np.nan)
+    generation = np.full(len(feeder.generators), np.nan, dtype=complex)
+    lines = np.full(len(feeder.lines), np.nan)
+    return Flow(False, message, iterations, vm, vm.copy(), generation, lines, lines + 0j, lines, np.nan, np.nan, np.nan)
+
+
+def require_known(given: Iterable[str], names: set[str], kind: str) -> None:
+    if unknown := [name for name in given if name not in names]:
+        raise InputError(*(f"The feeder has no {kind} {name!r}. Correct its name or leave it out." for name in unknown))

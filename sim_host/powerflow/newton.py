@@ -106,15 +106,11 @@ class Newton:
     def _by_currents(self, state: State) -> State | None:
         """Each step meets the currents that the loads drew at the last voltages. None unless that settles quickly."""
         linear, size = self._linear, self.network.size
-        step, current, last = (
-            np.zeros(size + linear.on_current.shape[0], complex),
-            state.current[self.network.low_z],
-            1.0,
-        )
+        step = np.zeros(size + linear.on_current.shape[0], complex)
+        current, last = state.current[self.network.low_z], 1.0
         for iteration in range(MOST_ITERATIONS if linear.factors else 0):
-            error = np.concatenate(
-                [(state.shortfall / state.voltage).conj(), self._low_z_errors(state.voltage, current)]
-            )
+            missing = (state.shortfall / state.voltage).conj()
+            error = np.concatenate([missing, self._low_z_errors(state.voltage, current)])
             step[linear.free] = linear.factors.solve(-error[linear.free])
             current, length = current + step[size:], abs(step[:size]).max()
             state = self._state(state.voltage + step[:size], current)
@@ -133,9 +129,8 @@ class Newton:
         network = self.network
         current = network.y * (network.drop @ voltage)  # line by line: the admittance matrix would lose digits
         current[network.low_z] = stiff_current
-        shortfall = voltage * (network.gather @ current + network.shunt * voltage).conj() - network.injection_at(
-            abs(voltage)
-        )
+        drawn = network.gather @ current + network.shunt * voltage
+        shortfall = voltage * drawn.conj() - network.injection_at(abs(voltage))
         mismatch = np.hypot(shortfall.real * self._free_angle, shortfall.imag * self._free_magnitude)
         return State(voltage, current, shortfall, mismatch)
 

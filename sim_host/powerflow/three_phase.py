@@ -1,16 +1,15 @@
 """The AC power flow of a three-phase feeder: Newton's method on the current balance of every node."""
 
 from collections.abc import Mapping
-from math import inf, nan
+from math import inf
 
 import numpy as np
 from scipy import sparse
 
-from agent.errors import InputError
 from agent.grid.topology import limited_ends
 from sim_host.model.feeder import Feeder
 from sim_host.powerflow.conductors import Array, Conductors, solve
-from sim_host.powerflow.network import Flow, total
+from sim_host.powerflow.network import Flow, no_flow, require_known, total
 
 MAX_ITERATIONS = 40
 TOLERANCE = 1e-10  # p.u., on a step
@@ -23,12 +22,11 @@ def three_phase_flow(
 ) -> Flow:
     """`setpoints` are kW + j kvar by generator id; any left out keep their own. Voltages are given node by node."""
     given = setpoints or {}
-    if unknown := sorted(given.keys() - {unit.id for unit in feeder.generators}):
-        raise InputError(*(f"The feeder has no generator {n!r}. Correct its name or leave it out." for n in unknown))
+    require_known(given, {unit.id for unit in feeder.generators}, "generator")
     power = [0j if g.source else complex(given.get(g.id, complex(g.p_kw, g.q_kvar))) for g in feeder.generators]
     for unit, kva in zip(feeder.generators, power, strict=True):
         if not np.isfinite(kva):
-            return _failure(feeder, f"The set-point of generator {unit.id} at bus {unit.bus} is not finite.", 0)
+            return no_flow(feeder, f"The set-point of generator {unit.id} at bus {unit.bus} is not finite.")
     with np.errstate(all="ignore"):  # a diverging iteration ends as a message, not as warnings
         grid = Conductors(feeder, power, {unit.id for unit in feeder.generators} - given.keys())
         try:
@@ -39,7 +37,7 @@ def three_phase_flow(
                 voltage, more, converged = _newton(grid, grid.linear_voltage(1.0))
                 iterations += more
         except RuntimeError:
-            return _failure(feeder, "The power flow's equations are singular. Check that every node is supplied.", 0)
+            return no_flow(feeder, "The power flow's equations are singular. Check that every node is supplied.")
         if converged:
             return _flow(feeder, grid, voltage, power, iterations)
         missing = abs(grid.mismatch(voltage) * voltage)
@@ -48,7 +46,7 @@ def three_phase_flow(
         f"The power flow found no solution. At its last step, node {bus}.{node} was {missing.max():.4g} kVA out of "
         "balance. The grid may be unable to carry this power: check its loads and set-points."
     )
-    return _failure(feeder, message, iterations)
+    return no_flow(feeder, message, iterations)
 
 
 def _newton(grid: Conductors, voltage: Array) -> tuple[Array, int, bool]:
@@ -110,10 +108,3 @@ def _flow(feeder: Feeder, grid: Conductors, voltage: Array, power: list[complex]
         source_kw=float(supplied.real),
         source_kvar=float(supplied.imag),
     )
-
-
-def _failure(feeder: Feeder, message: str, iterations: int) -> Flow:
-    vm = np.full(sum(len(bus.phases.nodes) for bus in feeder.buses if bus.phases), nan)
-    generation = np.full(len(feeder.generators), nan, dtype=complex)
-    lines = np.full(len(feeder.lines), nan)
-    return Flow(False, message, iterations, vm, vm.copy(), generation, lines, lines + 0j, lines, nan, nan, nan)

@@ -141,7 +141,9 @@ class LocalProblem:
             if bus.remote:
                 continue
             self._v[j] = self._variable(bus.v_min, bus.v_max, loss * bus.g_loss - 2 * deviation, deviation)  # (29)
-            inflows[j] = [(self._v[j], complex(-bus.g, bus.b)), *(() if bus.source else self._add_line(j, loss))]
+            inflows[j] = [(self._v[j], complex(-bus.g, bus.b))]
+            if not bus.source:
+                inflows[j] += self._add_line(j, loss)
             for unit in scale.units[bus.first_unit : bus.end_unit]:
                 output = self._add_generator(unit, bus.size, objective)
                 inflows[j] += [(output.p, output.mva), (output.q, 1j * output.mva)]

@@ -42,7 +42,8 @@ async def survey(area: Area, tree: Tree, links: Links, objective: str) -> AreaSc
     units = INTERPRETER.table(UnitRow, len(tree.row_of_unit), tree.units)
     capacities: list[tuple[SizedRow, float]] = []
     for bus in rows:
-        bus.size, bus.draw = hypot(bus.pd, bus.qd) + hypot(bus.g, bus.b), complex(bus.pd + bus.g, bus.qd - bus.b)
+        bus.size = hypot(bus.pd, bus.qd) + hypot(bus.g, bus.b)
+        bus.draw = complex(bus.pd + bus.g, bus.qd - bus.b)
         for unit in units[bus.first_unit : bus.end_unit]:
             if not unit.source:
                 capacities.append((bus, hypot(max(-unit.p_min, unit.p_max), max(-unit.q_min, unit.q_max))))

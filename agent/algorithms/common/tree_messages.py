@@ -13,7 +13,7 @@ from agent.algorithms.common.line_limits import LimitRow
 from agent.algorithms.common.radial import Tree
 from agent.algorithms.common.scaling import COST, SURVEY, BusRow, Scale, choose_scale, rescale, sum_subtrees
 from agent.grid.elements import OBJECTIVES
-from agent.runtime.kernels import Backend, Fields
+from agent.runtime.kernels import Fields
 from agent.runtime.method import Finding, Links, Outcome, Values
 
 Names = tuple[str, ...]
@@ -38,12 +38,10 @@ async def up_and_down(links: Links, message: Values, pass_on: Callable[[Values],
 
 
 class TreeMessages(Generic[Row, Unit]):
-    def __init__(
-        self, tree: Tree, links: Links, objective: str, row: type[Row], unit: type[Unit], backend: Backend | None = None
-    ) -> None:
+    def __init__(self, tree: Tree, links: Links, objective: str, row: type[Row], unit: type[Unit]) -> None:
         self.tree = tree
         self.links = links
-        self.backend = backend or links.backend
+        self.backend = links.backend
         self.objective = OBJECTIVES.index(objective)
         self.rows = self.backend.table(row, len(self.tree.names), self.tree.rows)
         self.units = self.backend.table(unit, len(tree.row_of_unit), tree.units)

@@ -71,13 +71,13 @@ class Equivalents:
             return None
         if self._passive is None:
             self._passive = PassiveArea(self._feeder(voltage, [(0.0, 0.0)] * len(draws)))
-        found = self._passive.flow(
-            voltage[0], [(bus, complex(*draw)) for bus, draw in zip(self.feeding, draws, strict=True)]
-        )
-        if found is None:
+        loads = [(bus, complex(*draw)) for bus, draw in zip(self.feeding, draws, strict=True)]
+        if (found := self._passive.flow(voltage[0], loads)) is None:
             return None
-        p_kw, q_kvar = [*(u.p_max_kw for u in units), found[1].real], [*(u.q_max_kvar for u in units), found[1].imag]
-        return Outcome("converged", vm_pu=found[0], p_kw=p_kw, q_kvar=q_kvar)
+        vm_pu, drawn = found
+        p_kw = [*(unit.p_max_kw for unit in units), drawn.real]
+        q_kvar = [*(unit.q_max_kvar for unit in units), drawn.imag]
+        return Outcome("converged", vm_pu=vm_pu, p_kw=p_kw, q_kvar=q_kvar)
 
     def _feeder(self, voltage: Values, draws: Sequence[Values]) -> Area:
         buses, units = list(self.area.buses), self.area.generators
@@ -122,7 +122,8 @@ class PassiveArea:
                 flow[rows[j].parent] += flow[j]
             change = 0.0
             for j, bus in enumerate(rows[1:], 1):
-                r, x, v_i, s, was_l, was_v = bus.r, bus.x, v[bus.parent], flow[j], l[j], v[j]
+                r, x, v_i, s = bus.r, bus.x, v[bus.parent], flow[j]
+                was_l, was_v = l[j], v[j]
                 l[j] = (s.real * s.real + s.imag * s.imag) / v_i  # (1d)
                 v[j] = (v_i - 2 * (r * s.real + x * s.imag) + (r * r + x * x) * l[j]) / bus.ratio  # (1c)
                 if not LOWEST_V < v[j] < HIGHEST_V:

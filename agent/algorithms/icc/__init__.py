@@ -12,7 +12,7 @@ from math import inf
 from agent.algorithms.common.generators import unit_ranges
 from agent.algorithms.common.mesh_survey import survey
 from agent.algorithms.icc import updates
-from agent.algorithms.icc.tables import IccMesh, build_tables, fixed_kvar, set_flat_start
+from agent.algorithms.icc.updates import IccMesh, build_tables, fixed_kvar, set_flat_start
 from agent.grid.area import Area
 from agent.grid.elements import Line, curtailable
 from agent.runtime.kernels import clip

@@ -15,8 +15,8 @@ LEAST_V = 0.01  # a neutral's squared voltage is too small to divide by
 
 
 def operating_point(network: StampedArea, x: Array, scale: Scale, priced: bool) -> Outcome:
-    area, kva = network.area, 1e3 * scale.mva
-    V, prices = phasors(x, network.wiring.voltages), phasors(x, network.wiring.voltages + MULTIPLIER)
+    area, wiring, kva = network.area, network.wiring, 1e3 * scale.mva
+    V, prices = phasors(x, wiring.voltages), phasors(x, wiring.voltages + MULTIPLIER)
     if area.three_phase:  # those of a current become those of a load to ground
         prices = prices * V.conj() / np.maximum(np.abs(V) ** 2, LEAST_V)
     p_kw, q_kvar = (kva * x[network.generators.at]).T.tolist()
@@ -25,11 +25,11 @@ def operating_point(network: StampedArea, x: Array, scale: Scale, priced: bool) 
     )
     outcome.price = (scale.tariff * prices.real).tolist() if priced else []
     flows: dict[str, tuple[complex, complex]] = {}
-    for ports, own, far in network.wiring.batches:
+    for ports, own, far, through in wiring.batches:
         entering = (ports.near_current @ phasors(x, own)[:, :, None])[:, :, 0] * kva
-        leaving = -(phasors(x, own[:, -far.shape[1] :]) + ports.anchor[:, None] * phasors(x, far)) * kva
+        leaving = -(phasors(x, through) + ports.anchor[:, None] * phasors(x, far)) * kva
         for k, span in enumerate(ports.spans):
-            if network.wiring.on_tree(span):
+            if wiring.on_tree(span):
                 continue  # the check finds the flows on the tree itself
             if area.three_phase:
                 for bus, other, currents in ((span.near, span.far, entering[k]), (span.far, span.near, leaving[k])):
@@ -64,14 +64,15 @@ def marginals(network: StampedArea, x: Array, net: Array, mva: float) -> Margina
 
 def weakest(network: StampedArea, x: Array, no_load: Array) -> diagnosis.Weakest:
     """`no_load` is NaN at the nodes that do not count."""
-    departure = np.nan_to_num(np.abs(np.log(np.abs(phasors(x, network.wiring.voltages)) ** 2 / no_load)))
-    bus = network.wiring.places[int(np.argmax(departure))].bus
-    nodes = [slot for (at, _), slot in network.wiring.node.items() if at == bus]
+    wiring = network.wiring
+    departure = np.nan_to_num(np.abs(np.log(np.abs(phasors(x, wiring.voltages)) ** 2 / no_load)))
+    bus = wiring.places[int(np.argmax(departure))].bus
+    nodes = [slot for (at, _), slot in wiring.node.items() if at == bus]
     delivered = 0.0
-    for ports, own, far in network.wiring.batches:
-        from_above = np.array([network.wiring.above.get(bus) == span.near for span in ports.spans], bool)
+    for ports, _, far, through in wiring.batches:
+        from_above = np.array([wiring.above.get(bus) == span.near for span in ports.spans], bool)
         fed = np.isin(far, nodes) & from_above[:, None]
-        delivered += float((phasors(x, far) * phasors(x, own[:, -far.shape[1] :]).conj()).real[fed].sum())
+        delivered += float((phasors(x, far) * phasors(x, through).conj()).real[fed].sum())
     return diagnosis.Weakest(float(departure.max()), bus, delivered < 0)
 
 

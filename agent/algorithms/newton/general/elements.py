@@ -107,11 +107,13 @@ def three_phase_ports(spans: Sequence[Span], mva: float) -> Iterator[TwoPorts]:
         batches.setdefault((len(nodes[0]), len(nodes[1])), []).append((span, np.asarray(whole)))
     for (k, m), batch in batches.items():
         members, Y = [span for span, _ in batch], np.array([matrix for _, matrix in batch])
-        sizes = np.linalg.svd(Y[:, k:, k:], compute_uv=False)
+        Y_nf, Y_fn, Y_ff = Y[:, :k, k:], Y[:, k:, :k], Y[:, k:, k:]
+        sizes = np.linalg.svd(Y_ff, compute_uv=False)
         anchor = ANCHOR * ((sizes[:, 0] >= FLOATING * sizes[:, -1]) | [span.tie for span in members])
-        Z = np.linalg.inv(Y[:, k:, k:] + anchor[:, None, None] * np.eye(m))  # (G7)
-        A = -Z @ Y[:, k:, :k]
-        yield TwoPorts(members, A, Z, Y[:, :k, :k] + Y[:, :k, k:] @ A, -Y[:, :k, k:] @ Z, anchor)
+        Z = np.linalg.inv(Y_ff + anchor[:, None, None] * np.eye(m))  # (G7)
+        A = -Z @ Y_fn
+        C = Y[:, :k, :k] + Y_nf @ A
+        yield TwoPorts(members, A, Z, C, -Y_nf @ Z, anchor)
 
 
 def admittance(line: Line, near: str, near_nodes: tuple[int, ...], far_nodes: tuple[int, ...], mva: float) -> Array:

@@ -41,7 +41,7 @@ class Generators:
                 multiplier = self.slots[number] + MULTIPLIER + 1
                 linear.add_real(multiplier, self.at[number], (unit.kvar_per_kw, -1.0))
                 self.unknowns.append(multiplier)
-        self._limits, self._ranged = limits, ranged
+        self._limits = limits
         of_grid = np.broadcast_to(self.is_source[:, None], ranged.shape)
         margin = FIXED_MARGIN * (self.low == self.high)
         self._range_rows = limits.add(Linear(self.at.reshape(-1, 1), 1.0), -inf, inf, of_grid.ravel())
@@ -85,8 +85,9 @@ class Generators:
     def carry_over(self, x: Array, old: "Generators", old_x: Array) -> None:
         """After a change of base. A set-point that was at an end of its range follows that end."""
         near = 1e-6 * np.minimum(old.high - old.low, 1.0)
-        kept = np.where(old_x[old.at] - old.low < near, self.low, np.clip(x[self.at], self.low, self.high))
-        x[self.at] = np.where((old.high - old_x[old.at] < near) | self.fixed, self.high, kept)
+        was = old_x[old.at]
+        kept = np.where(was - old.low < near, self.low, np.clip(x[self.at], self.low, self.high))
+        x[self.at] = np.where((old.high - was < near) | self.fixed, self.high, kept)
 
     def add_objective(self, x: Array, weight: float, gradient: Array, diagonal: Array) -> float:
         """Add to the gradient and to the Hessian's diagonal. Returns the value."""

@@ -91,7 +91,8 @@ class Angles:
         self.at, self._u, self._w = places(slots), spread(u), spread(w)
 
     def evaluate(self, x: Array) -> Derivatives:
-        u, w = (self._u * x[self.at]).sum(axis=1), (self._w * x[self.at]).sum(axis=1)
+        u = (self._u * x[self.at]).sum(axis=1)
+        w = (self._w * x[self.at]).sum(axis=1)
         du, dw = self._u / u[:, None], self._w / w[:, None]
         return Derivatives(np.angle(u * w.conj()), (du - dw).imag, (outer(dw, dw) - outer(du, du)).imag)
 
@@ -144,7 +145,8 @@ class Bounds:
     def __init__(self, limits: Limits, values: Array, mu: float, treatment: int) -> None:
         self._limits, self._treatment = limits, treatment
         self.number = self._row = np.zeros(0, dtype=np.intp)
-        self._sign = self._g = self.s = self.y = self._t = self._elastic = self._ds = self._dy = self._dt = np.zeros(0)
+        self._sign = self._elastic = self._g = self.s = self.y = self._t = np.zeros(0)
+        self._ds = self._dy = self._dt = np.zeros(0)
         self.start_new(values, mu)
 
     def start_new(self, values: Array, mu: float) -> None:

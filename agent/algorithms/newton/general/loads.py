@@ -59,11 +59,12 @@ def _law(terms: tuple[Term, ...]) -> Law:
     for number, piece in enumerate(pieces):
         table[number, : len(piece)] = piece
     u, exponents, shares = table[:, 0, 0], table[:, :, 1], table[:, :, 2:]
-    above, below = (
-        (shares[k] * (u[1:, None] ** exponents[k])[:, :, None]).sum(axis=1) for k in (np.s_[1:], np.s_[:-1])
-    )
+    corners = u[1:, None]
+    above = (shares[1:] * (corners ** exponents[1:])[..., None]).sum(axis=1)
+    below = (shares[:-1] * (corners ** exponents[:-1])[..., None]).sum(axis=1)
     jumps = np.abs(above - below).max(axis=1, initial=0.0) > JUMP
-    return Law(u * u, exponents / 2 - 1, shares[:, :, 0], shares[:, :, 1], np.concatenate([[0], np.cumsum(jumps)]))
+    stretch = np.concatenate([[0], np.cumsum(jumps)])
+    return Law(u * u, exponents / 2 - 1, shares[..., 0], shares[..., 1], stretch)
 
 
 class Legs:
@@ -83,7 +84,8 @@ class Legs:
             members.setdefault(leg.law, []).append(number)
         laws = [(_law(terms), numbers) for terms, numbers in members.items() if terms]
         pieces, terms = (max((law.p.shape[axis] for law, _ in laws), default=1) for axis in (0, 1))
-        self._starts, self._stretches = np.full((len(legs), pieces + 1), np.inf), np.full((len(legs), pieces), pieces)
+        self._starts = np.full((len(legs), pieces + 1), np.inf)
+        self._stretches = np.full((len(legs), pieces), pieces)
         self._starts[:, 0] = self._stretches[:, 0] = 0
         self._exponents = np.zeros((len(legs), pieces, terms))
         self._factors = np.zeros((len(legs), pieces, terms), complex)
@@ -170,7 +172,9 @@ class Legs:
         corner = np.where(piece > first, self._starts[self._all, piece], m / 2)
         width = 4 * ROUNDING * corner
         t = np.minimum((m - corner) / width + 0.5, 1.0)
-        w, w1, w2 = t * t * (3 - 2 * t), 6 * t * (1 - t) / width, (t < 1) * (6 - 12 * t) / width**2
+        w = t * t * (3 - 2 * t)  # the weight of the higher piece, and its derivatives
+        w1 = 6 * t * (1 - t) / width
+        w2 = (t < 1) * (6 - 12 * t) / width**2
         low, high = self._piece(np.where(t < 1, piece - 1, piece), m), self._piece(piece, m)
         rise = high - low
         y, y1, y2 = low + w * rise
@@ -179,4 +183,6 @@ class Legs:
     def _piece(self, piece: Array, m: Array) -> Array:
         k = self._exponents[self._all, piece]
         terms = self._factors[self._all, piece] * m[:, None] ** k
-        return np.array([terms.sum(axis=1), (k * terms).sum(axis=1) / m, (k * (k - 1) * terms).sum(axis=1) / m**2])
+        slope = (k * terms).sum(axis=1) / m
+        curvature = (k * (k - 1) * terms).sum(axis=1) / m**2
+        return np.array([terms.sum(axis=1), slope, curvature])

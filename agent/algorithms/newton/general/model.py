@@ -58,7 +58,8 @@ class GeneralModel:
         self._spans = [slice(start, start + size) for start in self._starts] + [slice(0, total)] * len(self._couplings)
         for part, span in zip(self._parts, self._spans, strict=True):
             part.x, part.dx = self._x[span], self._dx[span]
-        inner = np.concatenate([part.inner + span.start for part, span in zip(self._parts, self._spans, strict=True)])
+        placed = zip(self._parts, self._spans, strict=True)
+        inner: Array = np.concatenate([part.inner + span.start for part, span in placed])
         self._equations, self._variables = inner[~self._primal[inner]], inner[self._primal[inner]]
 
         # A subtree with a coupling bids on all periods together, and any other on each alone.

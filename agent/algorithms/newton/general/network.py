@@ -99,7 +99,8 @@ class StampedArea:
         self.linear.add(currents + MULTIPLIER, np.hstack([nodes, behind, currents]), [np.hstack([one, -one, Z])])
         self.linear.add(nodes + MULTIPLIER, currents, [-one])
         self.linear.add([[slot + MULTIPLIER]], [[slot]], [[[-1.0]]])
-        self.terms.append(Powers(np.full(len(legs), slot + MULTIPLIER), np.vstack([nodes, currents]).T, (1, 0), (0, 1)))
+        prices = np.full(len(legs), slot + MULTIPLIER)
+        self.terms.append(Powers(prices, np.vstack([nodes, currents]).T, (1, 0), (0, 1)))
         self.unknowns += (currents[0, :, None] + range(SLOT)).ravel().tolist()
         self.unknowns += [slot + MULTIPLIER, slot + MULTIPLIER + 1]
         self.source_currents[source.id] = currents[0]
@@ -133,7 +134,7 @@ def _flat_three_phase(network: StampedArea, V: Array) -> None:
     wiring = network.wiring
     feeds = {
         span.far: (ports.A[k], own[k, : ports.A.shape[2]] // 2, far[k] // 2)
-        for ports, own, far in wiring.batches
+        for ports, own, far, _ in wiring.batches
         for k, span in enumerate(ports.spans)
         if wiring.on_tree(span)
     }

@@ -7,6 +7,7 @@ left is the coupled buses, the junctions between them, and the ports. Matrices a
 """
 
 from collections.abc import Iterator, Sequence, Set
+from itertools import count
 from typing import NamedTuple
 
 import numpy as np
@@ -83,11 +84,11 @@ class Reduction:
 
     def _eliminate_front(self, front: _Front, slopes: Array) -> None:
         blocks, (buses, m) = self._blocks, front.border.shape
-        count, n = len(self._targets), SLOT * front.own.shape[1]
+        periods, n = len(self._targets), SLOT * front.own.shape[1]
 
         # The rows [H_aa, H_as, F_a + m_a], by bus and period. The last column has a block to itself.
         gathered = blocks[front.blocks].view(_ROW)[..., 0].transpose(0, 3, 1, 4, 2)
-        rows = np.ascontiguousarray(gathered).view(float).reshape(buses, count, n, -1)
+        rows = np.ascontiguousarray(gathered).view(float).reshape(buses, periods, n, -1)
         rows[..., -SLOT] = np.where(front.idle, 0.0, _joined(slopes[front.own]))
         if front.idle.any():
             rows[:, :, range(n), range(n)] += front.idle
@@ -99,8 +100,8 @@ class Reduction:
             front.follows[:] = np.nan
 
         # (G4), cut into blocks again.
-        schur = (H_as.swapaxes(2, 3) @ front.follows).reshape(buses, count, m, SLOT, SLOT * m + 1)
-        blocks[front.updated] -= schur[..., :-1].reshape(buses, count, m, SLOT, m, SLOT).transpose(0, 2, 4, 1, 3, 5)
+        schur = (H_as.swapaxes(2, 3) @ front.follows).reshape(buses, periods, m, SLOT, SLOT * m + 1)
+        blocks[front.updated] -= schur[..., :-1].reshape(buses, periods, m, SLOT, m, SLOT).transpose(0, 2, 4, 1, 3, 5)
         slopes[front.border] -= schur[..., -1].swapaxes(1, 2)
 
     def fill_steps(self, dx: Array) -> None:
@@ -147,11 +148,12 @@ def _batches(chosen: list[Elimination], periods: int) -> Iterator[list[Eliminati
     """Of one shape, and with no slot of their borders in common, so that their updates cannot collide."""
     batches: dict[tuple[int, int, int], tuple[set[int], list[Elimination]]] = {}
     for own, border in chosen:
-        turn = 0
-        while not (batch := batches.setdefault((len(own), len(border), turn), (set(), [])))[0].isdisjoint(border):
-            turn += 1
-        batch[0].update(border)
-        batch[1].append((own, border))
+        for turn in count():
+            touched, members = batches.setdefault((len(own), len(border), turn), (set(), []))
+            if touched.isdisjoint(border):
+                break
+        touched.update(border)
+        members.append((own, border))
     most = max(BATCH // periods, 1)
     for _, members in batches.values():
         yield from (members[start : start + most] for start in range(0, len(members), most))

@@ -52,7 +52,8 @@ class NewtonSystem:
         self._own_size = len(keys) if self._sparse else n * n
         # One buffer holds the inner matrix, then the shared unknowns' columns, then a place for all else.
         self._end = self._own_size + (n + m) * m
-        self._target = np.where((i < n + m) & (n <= j) & (j < n + m), self._own_size + i * m + j - n, self._end)
+        in_border = (i < n + m) & (n <= j) & (j < n + m)
+        self._target = np.where(in_border, self._own_size + i * m + j - n, self._end)
         self._target[own] = within
         self._follows = np.zeros((n, m + 1))  # (G3): the inner steps, for each shared one and then for none
 

@@ -49,7 +49,7 @@ class Wiring:
         self.loadings: list[LineLimits] = []  # squared
         self.angles: list[LineLimits] = []
         self.ties: dict[str, Array] = {}  # the slots of their currents, by the id of their first line
-        self.batches: list[tuple[TwoPorts, Array, Array]] = []  # each with the slots of (V_near, I), and of V_far
+        self.batches: list[tuple[TwoPorts, Array, Array, Array]] = []  # each with the slots of (V_near, I), V_far and I
 
         self.places = voltage_places(area.buses, area.generators)
         self.is_phase = np.array([place.phase in (None, *PHASES) for place in self.places])
@@ -84,8 +84,8 @@ class Wiring:
         """The slots of a bus's voltages and of the currents that feed it, where the parent's voltages settle both."""
         nodes = {bus.id: len(bus.phases.nodes) if bus.phases else 1 for bus in self._area.buses}
         found = {}
-        for ports, own, far in self.batches:
-            slots = np.column_stack([far, own[:, -far.shape[1] :]]).tolist()
+        for ports, _, far, currents in self.batches:
+            slots = np.column_stack([far, currents]).tolist()
             for span, anchor, its in zip(ports.spans, ports.anchor.tolist(), slots, strict=True):
                 if self.on_tree(span) and not anchor and nodes[span.far] == far.shape[1]:
                     found[span.far] = its
@@ -120,7 +120,7 @@ class Wiring:
         entering = ports.near_voltage.transpose(0, 2, 1) @ ports.near_current
         leaving = np.eye(k + m, m, -k) @ ports.far_voltage
         self.loss.add(own[owned], own[owned], (entering - leaving)[owned])
-        self.batches.append((ports, own, far))
+        self.batches.append((ports, own, far, currents))
         return own, far
 
     def _stamp_balanced(self) -> None:
@@ -131,7 +131,8 @@ class Wiring:
         shunts = np.array([complex(bus.shunt_kw, bus.shunt_kvar) for bus in buses]) / kva
         shunted = np.column_stack([self.voltages, 0 * self.voltages])[shunts != 0]
         # The powers V conj(I) in the balances: at the lines' near ends, at their far ends, and in the shunts.
-        slots = np.concatenate([own[owned], np.column_stack([far[:, 0], own[:, 1]])[far[:, 0] != GROUND], shunted])
+        at_far = np.column_stack([far[:, 0], own[:, 1]])[far[:, 0] != GROUND]
+        slots = np.concatenate([own[owned], at_far, shunted])
         drawn = np.zeros(slots.shape, dtype=complex)
         drawn[: owned.sum()], drawn[owned.sum() :, 1] = ports.near_current[owned, 0], -1.0
         drawn[len(slots) - len(shunted) :, 0] = shunts[shunts != 0]
@@ -160,7 +161,8 @@ class Wiring:
         low, high, shift = np.radians(degrees).reshape(-1, 3).T
         k = np.flatnonzero(owned & (np.isfinite(low) | np.isfinite(high)))
         forward = np.array([span.forward for span in ports.spans], dtype=bool)[:, None]
-        start, end = np.where(forward, *volts), np.where(forward, *volts[::-1]) * np.exp(1j * shift)[:, None]
+        start = np.where(forward, *volts)
+        end = np.where(forward, *volts[::-1]) * np.exp(1j * shift)[:, None]
         angles = Angles(own[k], start[k], end[k])
         self.angles.append(LineLimits(angles, [lines[n] for n in k], (low - shift)[k], (high - shift)[k]))
 
