@@ -7,7 +7,7 @@ a run that repeats the one before, and a period's first run uses those that the 
 from collections.abc import Mapping
 from dataclasses import replace
 
-from agent.feedback.meters import Meter
+from agent.feedback.meters import MeterHistory
 from agent.feedback.nearest import inherit
 from agent.grid.area import Area
 from agent.grid.elements import place_ids
@@ -24,13 +24,13 @@ def corrected(method: Method, measured: Mapping[str, float]) -> Method:
 
     async def solve(area: Area, links: Links, settings: Settings) -> Outcome:
         places = place_ids(area.buses)
-        meters: dict[str, Meter] = links.memory.setdefault("meters", {})
+        meters: dict[str, MeterHistory] = links.memory.setdefault("meters", {})
         solved: dict[str, float] = links.memory.pop("solved", {})
         change = 0.0
         for name, meter in meters.items():
             meter.age(settings.repeat, unread=name not in measured)
         for name, vm in measured.items():
-            meter = meters.setdefault(name, Meter())
+            meter = meters.setdefault(name, MeterHistory())
             if settings.repeat and name in solved:
                 change = max(change, meter.take(vm, solved[name], settings.meter_noise))
         trusted = {name: meter.offset for name, meter in meters.items() if meter.trusted}

@@ -15,7 +15,7 @@ MOST_UNREAD = 6  # runs, after which a meter that is no longer read has no offse
 
 
 @dataclass
-class Meter:
+class MeterHistory:
     """The offset is followed by a Kalman filter, which with no noise believes the latest reading in full."""
 
     offset: float = 0.0

@@ -3,7 +3,7 @@
 import pytest
 
 from agent.devices.curves import on_curves
-from agent.feedback.meters import MOST_OFFSET, Meter
+from agent.feedback.meters import MOST_OFFSET, MeterHistory
 from sim_host.follow.grid import open_grid, settle_on_curves
 from sim_host.follow.loop import follow
 from sim_host.follow.staging import load_staging
@@ -40,7 +40,7 @@ def test_the_terminal_says_that_a_limit_was_broken(tmp_path):
 
 
 def test_an_offset_is_bounded_and_a_wild_meter_is_believed_again_when_it_recovers():
-    meter = Meter()
+    meter = MeterHistory()
     meter.take(1.07, 1.0, 0.0)
     assert (meter.offset, meter.fault) == (MOST_OFFSET, "")
     meter.take(1.2, 1.0, 0.0)
@@ -54,7 +54,7 @@ def test_the_third_run_lands_on_the_limit_when_the_impedances_are_wrong(impedanc
     def true(solved):
         return 1.0 + impedance * (solved - 1.0)
 
-    meter = Meter()
+    meter = MeterHistory()
     for _ in range(2):
         meter.age(repeat=True, unread=False)
         meter.take(true(1.05 - meter.offset), 1.05 - meter.offset, 0.0)
