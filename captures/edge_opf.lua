@@ -31,7 +31,7 @@ f.payload = ProtoField.bytes("edgeopf.payload", "Payload")
 f.value = ProtoField.double("edgeopf.value", "Value")
 f.challenge = ProtoField.uint64("edgeopf.challenge", "Challenge", base.HEX)
 f.echo = ProtoField.uint64("edgeopf.echo", "Echo", base.HEX)
-f.terms = ProtoField.bytes("edgeopf.terms", "Terms")
+f.digest = ProtoField.bytes("edgeopf.terms", "Digest")  -- saved filters use this name
 f.setting = ProtoField.string("edgeopf.setting", "Setting")
 f.mac = ProtoField.bytes("edgeopf.mac", "MAC")
 
@@ -118,7 +118,7 @@ local function add_payload(tvb, kind, payload, tree)
     elseif kind == HELLO and payload:len() == 24 then
         branch:add_le(f.challenge, payload(0, 8))
         branch:add_le(f.echo, payload(8, 8))
-        branch:add(f.terms, payload(16, 8))
+        branch:add(f.digest, payload(16, 8))
     elseif kind == START or kind == STOP or kind == CONTROL then
         return add_settings(tvb, payload, branch)
     end

@@ -63,6 +63,6 @@ class LinkProbe:
             "state": state,
             "rtt_ms": 1e3 * median(link.round_trips) if answered else None,
             "loss": loss,
-            "cause": "" if answered else link.suspicion,
+            "cause": link.suspicion.message if link.suspicion and not answered else "",
             "seen_at": "" if answered else link.seen_at,
         }

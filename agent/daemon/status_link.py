@@ -54,7 +54,9 @@ class StatusLink:
             "iterations": outcome.iterations,
             "message": explain([outcome]).encode()[:MAX_REASON].decode(errors="ignore"),
         }
-        self.setpoints.update(run.setpoints())
+        served = {unit.id for agent in self._endpoint.agents.values() for unit in agent.area.generators}
+        latest = self.setpoints | run.setpoints()  # some may be from an experiment before a hand-over
+        self.setpoints = {name: power for name, power in latest.items() if name in served}
 
     def invite(self) -> None:
         """The link has one session at a time, so an asker must use its turn before another takes it."""
@@ -69,7 +71,7 @@ class StatusLink:
                 else:
                     devices_s = PATIENCE * self._config.control.timeout_s if self._config.devices else 0.0
                     answer = _fitted(self._summary(now) | {"wait_s": max(report.probe.longest_s, devices_s)})
-            case _:  # from release 0.1
+            case _:  # a request for the summary alone
                 answer = _fitted(self._summary(now))
         self.channel.send(CONTROL, msgpack.packb(answer), seq=request.counter)
 
@@ -107,7 +109,8 @@ class StatusLink:
 
     def _summary(self, now: float) -> dict[str, Any]:
         endpoint = self._endpoint
-        faulty = [channel for channel in endpoint.channels.values() if channel.fault and channel is not self.channel]
+        links = (link for link in endpoint.channels.values() if link is not self.channel)
+        faults = [(link.peer.remote, link.fault) for link in links if link.fault]
         _, peak_rss_mib = self._usage()
         return {
             "version": __version__,
@@ -117,13 +120,14 @@ class StatusLink:
             "peak_rss_mib": peak_rss_mib,
             "last": {**self._last, "age_s": now - self._last_at} if self._last else None,
             "setpoints": [(name, *power) for name, power in self.setpoints.items()],
-            "faults": [(channel.peer.remote, channel.fault) for channel in faulty],
-        }
+            "faults": [(far, fault.message) for far, fault in faults],
+        } | ({"fault_kinds": [fault.kind for _, fault in faults]} if faults else {})
 
 
 def _fitted(summary: dict[str, Any]) -> dict[str, Any]:
     """Cut to one datagram."""
     del summary["setpoints"][MOST_SETPOINTS:], summary["faults"][MOST_FAULTS:]
+    del summary.get("fault_kinds", [])[MOST_FAULTS:]
     for entries in (summary["setpoints"], summary["faults"]):
         while entries and len(msgpack.packb(summary)) > MAX_PAYLOAD:
             entries.pop()

@@ -19,7 +19,7 @@ from agent.protocol.channel import Channel
 from agent.protocol.endpoint import Endpoint
 from agent.protocol.events import Event
 from agent.protocol.packet import LINK_TAG, MAX_DATAGRAM
-from agent.protocol.peer import ANYWHERE, Address, Impairment
+from agent.protocol.peer import ANYWHERE, Address, Fault, FaultKind, Impairment
 
 MOST_DELAYED = 4096  # datagrams held back by an impairment; more are dropped
 BURST = 32  # datagrams taken before timers and sending get a turn
@@ -231,7 +231,7 @@ class UdpCarrier:
             if address not in self.resolved:
                 for channel in self._endpoint.channels.values():
                     if channel.peer.address == address:
-                        channel.suspicion = f"the name {address.host} does not resolve"
+                        channel.suspicion = Fault(FaultKind.UNRESOLVED, f"the name {address.host} does not resolve")
             await asyncio.sleep(RESOLVE_EVERY if address in self.resolved else RESOLVE_RETRY)
 
     def _choose(self, address: Address, found: list[Any]) -> None:

@@ -5,7 +5,6 @@ that this gives are followed from the source and compared with the method's. An 
 for all, and none calls it converged before all have agreed.
 """
 
-from copy import copy
 from dataclasses import replace
 from math import hypot
 from operator import add
@@ -16,11 +15,11 @@ from agent.grid.elements import voltage_places
 from agent.peer_check.balanced import BalancedEquations
 from agent.peer_check.equations import Equations, check_unit, reject
 from agent.peer_check.sweep import Sweep
-from agent.runtime.method import Links, Method, Outcome, Rejected, is_whole
+from agent.runtime.method import Ability, Links, Method, Outcome, Rejected, is_whole
 from agent.runtime.settings import Settings
 
 LIMITS_ONLY = (
-    "only the limits of voltages and generators were checked, because a daemon is of release 0.1 or the method "
+    "only the limits of voltages and generators were checked, because a daemon is too old or the method "
     "gives no angles or flows"
 )
 
@@ -35,8 +34,8 @@ def checked(method: Method) -> Method:
         converged = outcome.status == "converged"
         if converged:
             _check_limits(area, outcome)
-        sweep, links = Sweep(area), _without_old_neighbours(links)
-        blind = any(map(links.is_old, range(len(area.ports)))) or not sweep.can_follow(outcome)
+        sweep, links = Sweep(area), links.among(Ability.CHECK)
+        blind = bool(links.lacking(Ability.CHECK)) or not sweep.can_follow(outcome)
         load = sum(hypot(bus.p_kw, bus.q_kvar) for bus in area.buses)
         generation = sum(map(hypot, outcome.p_kw, outcome.q_kvar))
         own = [float(not converged), float(blind), float(sweep.is_meshed), load, generation]
@@ -51,15 +50,6 @@ def checked(method: Method) -> Method:
         return outcome
 
     return replace(method, solve=solve)
-
-
-def _without_old_neighbours(links: Links) -> Links:
-    """The same links, with the tree cut at the daemons of release 0.1, which have no check."""
-    links = copy(links)
-    links.children = [child for child in links.children if not links.is_old(child)]
-    if links.parent is not None and links.is_old(links.parent):
-        links.parent = None
-    return links
 
 
 def _check_limits(area: Area, outcome: Outcome) -> None:

@@ -110,13 +110,10 @@ class Agent:
             if run.settings.carry_on:
                 method = in_pieces(method, run.lost, run.leave)
             run.task = Task(method, area, run.settings, self._backend, self.memory, self._layouts)
-            run.task.links.is_old = self._is_old
+            run.task.links.can = lambda port, ability: self.channels[port].release.can(ability)
             run.readings, run.resume_at = readings, now
             run.task.inboxes[:] = [exchange.inbox for exchange in run.exchanges]
             self._advance(run, now)
-
-    def _is_old(self, port: int) -> bool:
-        return self.channels[port].peer_is_old
 
     def on_packet(self, port: int, packet: Packet, size: int, now: float) -> None:
         run = self.run

@@ -11,20 +11,10 @@ from math import inf
 from struct import Struct
 
 from agent.protocol import packet as wire_format
-from agent.protocol.packet import (
-    CHECKS,
-    HELLO,
-    HOST,
-    MAC_BYTES,
-    STATUS,
-    VERSION_AT,
-    Packet,
-    decode,
-    encode,
-    link_tag,
-    signer,
-)
-from agent.protocol.peer import OUTCOMES, Peer
+from agent.protocol.packet import HELLO, HOST, MAC_BYTES, STATUS, VERSION_AT, Packet, decode, encode, link_tag, signer
+from agent.protocol.peer import OUTCOMES, Fault, FaultKind, Peer
+from agent.protocol.releases import Release
+from agent.runtime.method import Ability
 
 WINDOW = 1024  # packets; one that is later than this counts as a duplicate
 BEACON = 2.0  # seconds between hellos on an idle link; they let the far end name a wrong key or version
@@ -34,8 +24,10 @@ CHALLENGE_LIFE = 30.0  # seconds
 FIRST_RTT = 0.1  # seconds, assumed until one is measured
 LEAST_MARGIN = 0.005  # seconds that the timeout for a resend exceeds the round trip by
 
-_HELLO = Struct("<QQ8s")  # challenge, echo, terms; 0 is none
+_HELLO = Struct("<QQ8s")  # challenge, echo, digest; 0 is none
 _WINDOW_MASK = (1 << WINDOW) - 1
+_STALE_CONFIG = Fault(FaultKind.STALE, "it has a stale config")
+_WRONG_KEY = Fault(FaultKind.STALE, "packets in its name fail authentication, which points to a wrong key")
 
 
 @dataclass
@@ -57,10 +49,10 @@ class Channel:
         self.wire = wire
         self.inbound_tag = link_tag(peer.remote, peer.local)
         self.peer_boot: int | None = None  # once it has answered a challenge
-        self.peer_terms = b""
-        self.disagrees = False  # the far end has other terms
-        self.peer_is_old = False  # until a hello shows that it is of release 0.1
-        self.suspicion = ""  # why the far end may seem silent
+        self.release = Release.CURRENT  # the far end's, from then on
+        self.peer_digest = b""
+        self.disagrees = False  # the far end has another digest
+        self.suspicion: Fault | None = None  # why the far end may seem silent
         self.seen_at = ""  # where its authentic packets come from, if that is not its address
         self.heard_at = -inf  # when its latest authentic packet came
         self.echoed_at = -inf  # when it last answered a challenge, which shows that the link works both ways
@@ -75,6 +67,7 @@ class Channel:
         self._tag = link_tag(peer.local, peer.remote)
         self._keyed = signer(peer.key)
         self._boot = wire.random(64)
+        self._addressee = Release.CURRENT  # that of the latest hello, which may be from before a session
         self._first = 0  # the counter that opened the session
         self._newest = 0
         self._seen = 0  # bit n: counter `_newest - n` has been used
@@ -87,9 +80,9 @@ class Channel:
         self._latest_start = (0, 0)
 
     @property
-    def fault(self) -> str:
+    def fault(self) -> Fault | None:
         """What is wrong with the far end, as far as its packets show."""
-        return "it has a stale config" if self.blocked else self.suspicion
+        return _STALE_CONFIG if self.blocked else self.suspicion
 
     @property
     def last_heard(self) -> tuple[int | None, int]:
@@ -98,8 +91,9 @@ class Channel:
 
     @property
     def blocked(self) -> bool:
-        """Other terms stop a line's link. A host can hand a daemon its part instead, unless either is too old."""
-        return self.disagrees and (self.peer_is_old or not {self.peer.local, self.peer.remote} & {HOST, STATUS})
+        """Another digest stops a link, unless it is one on which a host can hand the daemon its part."""
+        ends = {self.peer.local, self.peer.remote}
+        return self.disagrees and not (ends & {HOST, STATUS} and self.release.can(Ability.HAND_OVER))
 
     def is_latest_start(self, start: Packet) -> bool:
         """False for a start that was overtaken on the way, which must not undo the later one."""
@@ -130,14 +124,15 @@ class Channel:
         outcomes = self.wire.outcomes
         if not self.is_authentic(datagram):
             outcomes["bad_mac"] += 1
-            self.suspicion = "packets in its name fail authentication, which points to a wrong key"
+            self.suspicion = _WRONG_KEY
             return None
         version = datagram[VERSION_AT]
         packet = decode(datagram) if version == wire_format.VERSION else None
         if packet is None or (packet.kind == HELLO and len(packet.payload) != _HELLO.size):
             outcomes["malformed"] += 1
             if version != wire_format.VERSION:
-                self.suspicion = f"it speaks protocol version {version}, and we speak {wire_format.VERSION}"
+                why = f"it speaks protocol version {version}, and we speak {wire_format.VERSION}"
+                self.suspicion = Fault(FaultKind.STALE, why)
             return None
 
         known = packet.boot == self.peer_boot
@@ -161,7 +156,7 @@ class Channel:
                 outcomes["duplicate"] += packet.kind != HELLO or self.peer_boot is not None  # a first hello is expected
             return None
         outcomes["accepted"] += 1
-        self.suspicion = ""
+        self.suspicion = None
         return packet if packet.kind == HELLO or not (self.disagrees and self.blocked) else None
 
     def hello(self, now: float, echo: int = 0) -> None:
@@ -203,24 +198,25 @@ class Channel:
         self.rto = self.rtt + max(4 * self._rtt_deviation, LEAST_MARGIN)
 
     def _on_hello(self, packet: Packet, known: bool, now: float) -> bool:
-        challenge, echo, terms = _HELLO.unpack(packet.payload)
+        challenge, echo, digest = _HELLO.unpack(packet.payload)
+        self._addressee = Release.of(packet.flags)
         if echo and echo == self._challenge:
             if self._challenges_sent == 1:
                 self.measure(now - self._challenge_at)
             self._challenge, self.echoed_at = 0, now
             if not known:  # all that it sent before this answer may be a recording
                 self.peer_boot, self._newest, self._seen = packet.boot, packet.counter, _WINDOW_MASK
-                self._first, known = packet.counter, True
+                self._first, self.release, known = packet.counter, self._addressee, True
         if not known:
             self.hello(now, challenge)
             return False
-        self.peer_terms, self.disagrees = terms, terms != self.peer.terms
+        self.peer_digest, self.disagrees = digest, not self.peer.agrees_with(digest)
         if echo in self.probes:
             self.round_trips.append(now - self.probes.pop(echo))
-        self.peer_is_old = not packet.flags & CHECKS
         if challenge:
             self._send_hello(echo=challenge)
         return True
 
     def _send_hello(self, challenge: int = 0, echo: int = 0) -> None:
-        self.send(HELLO, _HELLO.pack(challenge, echo, self.peer.terms), flags=CHECKS)
+        digest = self.peer.digest if self._addressee is Release.CURRENT else self.peer.older_digest
+        self.send(HELLO, _HELLO.pack(challenge, echo, digest), flags=Release.CURRENT)

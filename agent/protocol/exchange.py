@@ -169,7 +169,7 @@ class Exchange:
             else:
                 self._wire.wake(quiet_until)
         if now >= self._retry_at:
-            # Terms heard before the run may be those of a part that the neighbour has since handed back.
+            # A digest heard before the run may be that of a part that the neighbour has since handed back.
             refused = self.channel.blocked and self.channel.echoed_at >= self._began_at
             if refused or (now - self._heard_at >= self.timeout and self._tries >= LEAST_TRIES):
                 self.silent = True
@@ -208,8 +208,8 @@ class Exchange:
 
     def describe_silence(self) -> str:
         peer = self.channel.peer
-        if self.channel.fault:
-            return f"at {peer.address} cannot take part: {self.channel.fault}; deploy again"
+        if fault := self.channel.fault:
+            return f"at {peer.address} cannot take part: {fault.message}; deploy again"
         if self.channel.seen_at:
             return f"is not at {peer.address}: its packets come from {self.channel.seen_at}; correct its address"
         return f"at {peer.address} has been silent for {self.timeout:g} s; check that it runs and can be reached"

@@ -23,7 +23,7 @@ KIND_NAMES = ("hello", "request", "data up", "data down", "data across", "start"
 POLL = 1  # answer at once
 REPLY = 2  # answers the poll whose counter is in `seq`
 MORE = 4  # the message goes on in the next packet
-CHECKS = 8  # in a hello: the sender is newer than release 0.1, so it checks hostless runs and knows hand-overs
+CHECKS, BY_NAME = 8, 16  # in a hello, they tell the sender's release; see `releases`
 
 HOST = "(host)"  # the far end of a daemon's control link
 STATUS = "(status)"  # the far end of its status link

@@ -11,7 +11,7 @@ from agent.protocol.exchange import Exchange
 from agent.runtime.method import Feedback, Finding, Marginals, Outcome, Task
 from agent.runtime.settings import Settings
 
-# A host of release 0.1 takes no others inside "outcome", and ignores new keys beside it.
+# The protocol allows no others inside "outcome". A new key goes beside it, where a host that lacks it ignores it.
 _OUTCOME_KEYS = ("status", "iterations", "message", "vm_pu", "price", "p_kw", "q_kvar", "findings", "history")
 _PERIOD_KEYS = ("status", "vm_pu", "va_deg", "price", "p_kw", "q_kvar")
 
@@ -91,9 +91,6 @@ def outcome_from_wire(report: Mapping[str, Any]) -> Outcome:
     outcome.periods = [Outcome(**period) for period in report.get("periods", ())]
     if report.get("feedback"):
         offsets, again, messages = report["feedback"]
-        # Release 0.2 names a faulty meter only in its message, whose words are therefore fixed.
-        places = report.get("faulty_meters") or [text.split(" at bus ")[1].split(" ")[0] for text in messages]
-        outcome.feedback = Feedback(
-            offsets, again, [Finding("meter", *pair) for pair in zip(places, messages, strict=True)]
-        )
+        faults = [Finding("meter", *pair) for pair in zip(report["faulty_meters"], messages, strict=True)]
+        outcome.feedback = Feedback(offsets, again, faults)
     return outcome

@@ -4,7 +4,9 @@ import logging
 import types
 from collections import deque
 from collections.abc import Callable, Coroutine, Generator, Iterable, Mapping, Sequence
+from copy import copy
 from dataclasses import dataclass, field, replace
+from enum import Enum, auto
 from math import isfinite
 from traceback import format_exception
 from typing import Any, NamedTuple
@@ -146,6 +148,15 @@ def _pause(ports: Sequence[int]) -> Generator[Sequence[int], None, None]:
     yield ports
 
 
+class Ability(Enum):
+    """What a neighbour may be unable to take part in. Its link knows, once anything has come from it."""
+
+    MAIN_LINE = auto()  # of `newton`
+    GENERAL_MODEL = auto()  # of `newton`
+    CHECK = auto()  # the agents' own
+    HAND_OVER = auto()
+
+
 class Links:
     """An agent's neighbours, numbered as in `area.ports`. Messages are lists of floats; all arrive, in order."""
 
@@ -154,14 +165,25 @@ class Links:
         self.layouts = Layouts()  # of the area; a `Task` may be given ones that last too
         self.parent = next((n for n, port in enumerate(area.ports) if port.role == "parent"), None)
         self.children = [n for n, port in enumerate(area.ports) if port.role == "child"]
-        self.backend = machine  # the argument keeps the name that release 0.1 gave it
-        self.is_old: Callable[[int], bool] = lambda port: False  # whether that neighbour is of release 0.1
+        self.backend = machine
+        self.can: Callable[[int, Ability], bool] = lambda port, ability: True
         self.round = 0
         self.residual = 0.0  # as last recorded
         self._inboxes: list[deque[Values]] = [deque() for _ in area.ports]
         self._outbox: list[tuple[int, int, Values]] = []
         self._history: list[tuple[int, float, float]] = []
         self._stride = 1
+
+    def lacking(self, ability: Ability) -> list[int]:
+        """The ports whose neighbours lack it."""
+        return [port for port in range(len(self._inboxes)) if not self.can(port, ability)]
+
+    def among(self, ability: Ability) -> "Links":
+        """The same links, with the tree cut at the neighbours that lack it."""
+        able, lacking = copy(self), self.lacking(ability)
+        able.children = [child for child in self.children if child not in lacking]
+        able.parent = None if self.parent in lacking else self.parent
+        return able
 
     def send(self, port: int, values: Values) -> None:
         self._outbox.append((port, self.round, values))

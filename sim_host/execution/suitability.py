@@ -5,12 +5,11 @@ from collections.abc import Hashable, Iterable, Mapping, Sequence
 
 from agent.algorithms import find_method
 from agent.algorithms.newton.survey import Tie, bid_size, open_ties, own_ties
-from agent.algorithms.suitability import as_keys, loop_in, objection
+from agent.algorithms.suitability import as_keys, objection
 from agent.errors import InputError
 from agent.formats.document import did_you_mean
 from agent.grid.area import Area
 from agent.grid.elements import has_cost
-from agent.grid.features import special_feature
 from agent.runtime.method import Method
 from agent.runtime.settings import Settings
 from sim_host.execution.placement import Placement, cut_feeder
@@ -43,13 +42,6 @@ def require_suitable(feeder: Feeder, settings: Settings, place: str) -> None:
         method_for(feeder, settings)
     except InputError as error:
         raise InputError(f"{place}: {as_keys(str(error))}") from None
-
-
-def needs_newer_daemons(feeder: Feeder, settings: Settings) -> bool:
-    """Whether the run is one that a daemon of release 0.1 cannot serve, though its config may be right."""
-    whole = feeder.whole
-    general = settings.algorithm == "newton" and (loop_in(whole) or special_feature(whole, settings.objective))
-    return bool(general or settings.feedback)
 
 
 def partition_for(feeder: Feeder, settings: Settings, areas: int | str | None = None) -> dict[str, Hashable]:

@@ -6,10 +6,13 @@ from typing import Any, NamedTuple
 from agent import __version__
 from agent.daemon.config import AgentConfig
 from agent.devices.config import UNPROTECTED
+from agent.protocol.peer import Fault, FaultKind
+from agent.protocol.releases import faults_in
 from sim_host.execution.placement import Pi, Placement
 from sim_host.testbed.inquiry import Respondent
 
 SILENT = "it does not answer"
+CHECK_IT = "check its power, network, service and keys"
 _FAILED_SETPOINTS = {
     "fallback": "is held at its fallback",
     "curves": "follows the volt-var and volt-watt curves",
@@ -24,7 +27,7 @@ _FAILED_LINKS = {
 }
 
 
-class Finding(NamedTuple):
+class Trouble(NamedTuple):
     problem: str
     mend: str = ""
 
@@ -40,12 +43,13 @@ def diagnose(placement: Placement, respondents: Sequence[Respondent], at_host: b
     testbed = placement.testbed
     members = [_Member(*three) for three in zip(testbed.pis, placement.daemons, respondents, strict=True)]
     at = {str(member.pi.address): member for member in members}
-    told = {bus: Finding(fault, _mend(fault)) for pi in respondents for bus, fault in pi.answer.get("faults", ())}
+    blamed = (faults_in(pi.channel.release, pi.answer) for pi in respondents)
+    told = {bus: _with_mend(fault) for faults in blamed for bus, fault in faults.items()}
     for link in (link for pi in respondents for link in pi.answer.get("links", ())):
         if link["seen_at"]:
             told[link["neighbour"]] = _moved(link["address"], link["seen_at"])
     cut_off = not at_host and all(pi.channel.peer_boot is None for pi in respondents)
-    silence = Finding(f"{SILENT} this machine") if cut_off else Finding(SILENT, _mend(SILENT))
+    silence = Trouble(f"{SILENT} this machine") if cut_off else Trouble(SILENT, CHECK_IT)
     notes = []
     if not at_host:
         so = "It hears no Pi, so it may be off their network. Ask from the host" if cut_off else "To run, use the host"
@@ -56,10 +60,10 @@ def diagnose(placement: Placement, respondents: Sequence[Respondent], at_host: b
         pi, _, said = member
         answer = said.answer
         links = [link | {"problem": _link_problem(link, member, at)} for link in answer.get("links", ())]
-        findings = [
-            *(_own_findings(placement, member) if answer else [_why_silent(member, told) or silence]),
-            *(Finding(problem) for device in answer.get("devices", ()) for problem in _device_problems(device)),
-            *(Finding(link["problem"]) for link in links if link["problem"]),
+        troubles = [
+            *(_own_troubles(placement, member) if answer else [_why_silent(member, told) or silence]),
+            *(Trouble(problem) for device in answer.get("devices", ()) for problem in _device_problems(device)),
+            *(Trouble(link["problem"]) for link in links if link["problem"]),
         ]
         rows.append(
             {
@@ -69,9 +73,9 @@ def diagnose(placement: Placement, respondents: Sequence[Respondent], at_host: b
                 "buses": list(pi.buses),
                 "address": str(pi.address),
                 "reachable": bool(answer) or said.channel.peer_boot is not None,
-                "problem": findings[0].problem if findings else "",
-                "problems": ["; ".join(filter(None, finding)) for finding in findings],
-                "remarks": list(_remarks(member, faulty=bool(findings))) if answer else [],
+                "problem": troubles[0].problem if troubles else "",
+                "problems": ["; ".join(filter(None, trouble)) for trouble in troubles],
+                "remarks": list(_remarks(member, faulty=bool(troubles))) if answer else [],
                 "rtt_ms": said.rtt_ms,
                 **{key: answer.get(key) for key in ("version", "running", "runs", "last", "packets", "peak_rss_mib")},
                 "setpoints": [{"id": name, "p_kw": p, "q_kvar": q} for name, p, q in answer.get("setpoints", ())],
@@ -82,36 +86,36 @@ def diagnose(placement: Placement, respondents: Sequence[Respondent], at_host: b
     return {"pis": rows, "notes": notes}
 
 
-def _mend(fault: str) -> str:
-    return "check its power, network, service and keys" if "does not" in fault else "deploy again"
+def _with_mend(fault: Fault) -> Trouble:
+    return Trouble(fault.message, CHECK_IT if fault.kind == FaultKind.UNRESOLVED else "deploy again")
 
 
-def _moved(address: str, seen_at: str) -> Finding:
-    return Finding(f"it is not at {address}: its packets come from {seen_at}", "correct its address")
+def _moved(address: str, seen_at: str) -> Trouble:
+    return Trouble(f"it is not at {address}: its packets come from {seen_at}", "correct its address")
 
 
-def _why_silent(member: _Member, told: dict[str, Finding]) -> Finding | None:
+def _why_silent(member: _Member, told: dict[str, Trouble]) -> Trouble | None:
     pi, _, said = member
     if said.channel.peer_boot is None and (seen_at := said.channel.seen_at or said.overheard.seen_at):
         return _moved(str(pi.address), seen_at)
     if fault := said.channel.fault or said.overheard.fault:
-        return Finding(fault, _mend(fault))
+        return _with_mend(fault)
     return next((told[bus] for bus in pi.buses if bus in told), None)
 
 
-def _own_findings(placement: Placement, member: _Member) -> Iterator[Finding]:
+def _own_troubles(placement: Placement, member: _Member) -> Iterator[Trouble]:
     _, config, said = member
     if fault := said.channel.fault:
-        yield Finding(fault, _mend(fault))
+        yield _with_mend(fault)
     elif not said.complete:
-        yield Finding("it stopped answering before it had reported on its links and devices", "ask again")
+        yield Trouble("it stopped answering before it had reported on its links and devices", "ask again")
     elif said.channel.disagrees and "links" in said.answer:
         if said.answer["devices_digest"] != config.devices_digest():
-            yield Finding("its devices are not those of the testbed file", "deploy again")
+            yield Trouble("its devices are not those of the testbed file", "deploy again")
         if placement.testbed.schedule:
-            yield Finding("it has a stale config, which scheduled runs use", "deploy again")
+            yield Trouble("it has a stale config, which scheduled runs use", "deploy again")
         elif (installed := said.answer["host"]) != str(config.host or ""):
-            yield Finding(f"its host is {installed or 'none'}, not {config.host or 'none'}", "deploy again")
+            yield Trouble(f"its host is {installed or 'none'}, not {config.host or 'none'}", "deploy again")
 
 
 def _remarks(member: _Member, faulty: bool) -> Iterator[str]:

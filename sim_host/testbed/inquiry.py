@@ -70,7 +70,7 @@ class Inquiry:
         if "piece" not in answer:
             if not pi.answer:
                 pi.deadline = now + answer.get("wait_s", 0.0) + self._timeout
-            pi.answer, pi.complete = answer, "wait_s" not in answer  # release 0.1 has only the summary
+            pi.answer, pi.complete = answer, "wait_s" not in answer  # with no wait, no report follows
             pi.pieces.clear()
         elif answer["piece"] == len(pi.pieces):
             pi.pieces.append(answer["data"])

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import agent
 from sim_host import flow, load_feeder, run, solve
-from tests.releases.stored import Pis, contents, copy_of, key_paths, read, terms
+from tests.releases.stored import Pis, contents, copy_of, digests, key_paths, read
 from tests.support import host_json, wait_until
 
 
@@ -53,7 +53,7 @@ def freeze(release, scratch):
         solved = {objective: answer(solve(feeder, objective=objective)) for objective in objectives}
         answers["feeders"][name] = {"contents": contents(feeder), "flow": answer(flow(feeder)), "solve": solved}
     for config in sorted(copy.glob("testbeds/*/bundles/*/agent.yaml")):
-        answers["terms"].setdefault(config.parents[2].name, {})[config.parent.name] = terms(config)
+        answers["terms"].setdefault(config.parents[2].name, {})[config.parent.name] = digests(config)
     for name, (testbed, options) in plan["runs"].items():
         with Pis(copy_of(release, scratch / f"run-{name}"), testbed) as pis:
             pis.start(["old"] * len(pis.names))

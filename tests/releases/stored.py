@@ -100,13 +100,13 @@ def contents(feeder):
     return head | {key: rows(getattr(feeder, key), kind) for key, kind in tables.items()}
 
 
-def terms(config):
-    """The digests in a daemon's hellos, and that of its devices. No command shows them, so this alone looks inside."""
+def digests(config):
+    """Those in a daemon's hellos to older peers, and that of its devices. No command shows them."""
     from agent.daemon.config_file import load_config
 
     daemon = load_config(config)
     peers = [*daemon.line_peers(), daemon.host_peer(), daemon.status_peer()]
-    links = {f"{peer.local} to {peer.remote}": peer.terms.hex() for peer in peers}
+    links = {f"{peer.local} to {peer.remote}": peer.older_digest.hex() for peer in peers}
     return links | {"devices": daemon.devices_digest().hex()}
 
 

@@ -7,7 +7,7 @@ import subprocess
 import pytest
 
 from sim_host import flow, load_feeder, solve
-from tests.releases.stored import MAY_DIFFER, assert_holds, cases, contents, key_paths, read, releases, terms
+from tests.releases.stored import MAY_DIFFER, assert_holds, cases, contents, digests, key_paths, read, releases
 from tests.support import BIN, host, host_json
 
 every_release = releases()
@@ -112,17 +112,17 @@ def test_a_scenario_whose_limits_do_not_bind_is_the_same_with_feedback(release, 
 
 
 @pytest.mark.parametrize(("release", "name"), cases("answers.json", "terms"))
-def test_a_daemons_config_and_keys_give_the_same_terms(release, copy, name):
-    """With other terms, a Pi that was not upgraded is refused as stale."""
+def test_a_daemons_config_and_keys_give_the_same_digests(release, copy, name):
+    """With other digests, a Pi that was not upgraded is refused as stale."""
     for bundle, then in read(release / "answers.json")["terms"][name].items():
         config = copy / "testbeds" / name / "bundles" / bundle / "agent.yaml"
-        assert terms(config).items() >= then.items()
+        assert digests(config).items() >= then.items()
     done = subprocess.run([BIN / "opf-agent", "check", config], capture_output=True, text=True, check=False)
     assert done.returncode == 0, done.stderr
 
 
 @pytest.mark.parametrize(("release", "name"), cases("answers.json", "terms", slow=SLOW_DEPLOYS))
-def test_a_testbed_and_its_secret_deploy_to_the_same_keys_and_terms(release, copy, name):
+def test_a_testbed_and_its_secret_deploy_to_the_same_keys_and_digests(release, copy, name):
     stored, folder = release / "testbeds" / name, copy / "testbeds" / name
     for bundle in folder.glob("bundles/*"):
         if not (bundle / "SHA256SUMS").exists():  # a whole bundle stays, for deploy to write over
@@ -131,7 +131,7 @@ def test_a_testbed_and_its_secret_deploy_to_the_same_keys_and_terms(release, cop
     done = host("deploy", "testbed.yaml", cwd=folder)
     assert done.returncode == 0, done.stderr
     for bundle, then in read(release / "answers.json")["terms"][name].items():
-        assert terms(folder / "bundles" / bundle / "agent.yaml").items() >= then.items()
+        assert digests(folder / "bundles" / bundle / "agent.yaml").items() >= then.items()
         assert len(list(folder.glob(f"bundles/{bundle}/edge_opf-*.whl"))) == 1
     for path in (*stored.glob("*.secret"), *stored.glob("bundles/*/keys.yaml")):
         assert_holds(read(folder / path.relative_to(stored)), read(path))

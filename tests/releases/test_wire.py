@@ -61,7 +61,7 @@ def assert_same_experiments(release, copy, ages, ask):
         for name, command in read(release / "plan.yaml")["experiments"].items():
             today, then = ask(*command.split(), cwd=copy), read(release / "answers.json")["experiments"][name]
             if name == "status":
-                assert_same_status(today, then, {*PASSING, "setpoints"})  # which mix those of several feeders
+                assert_same_status(today, then, {*PASSING, "setpoints"})  # then, they mixed those of several feeders
             else:
                 assert_holds(today, then, name)
                 assert len(today["agents"]) >= 2, name  # it was not solved on the host alone
@@ -132,6 +132,20 @@ def test_a_run_that_needs_a_hand_over_names_the_pi_that_is_too_old(release, copy
         result = run(pis.file, voltage_limits=(0.8, 1.2), timeout=600)
     assert result.status == "not_converged"
     assert result.message.startswith("bus school has the config of another experiment, and its release 0.1 cannot")
+
+
+@pytest.mark.parametrize("release", RELEASES[1:2], ids=lambda release: release.name)
+def test_a_plan_names_the_pi_that_would_ignore_its_own_conditions(release, copy):
+    def planned(column, *options, code=0):
+        (copy / "day.csv").write_text(f"time,load,sun,{column}\n10:00,0.7,0.6,35\n11:00,0.8,1,90\n")
+        return host_json("plan", "feeders/batteries.yaml", "day.csv", *options, cwd=copy, code=code)
+
+    with Pis(copy, "named") as pis:
+        pis.start(["old", "new", "new"])  # the first has the school, and the second the mill
+        refused = planned("load_kw_school", "--testbed", pis.file, code=1)
+        served = planned("load_kw_mill", "--testbed", pis.file)
+    assert refused["message"] == "Pi north runs release 0.2, which is too old for this run; deploy again to upgrade it"
+    assert served["objective"] == pytest.approx(planned("load_kw_mill")["objective"], rel=1e-7)
 
 
 @pytest.mark.parametrize("release", RELEASES[:1], ids=lambda release: release.name)

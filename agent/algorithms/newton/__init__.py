@@ -12,7 +12,7 @@ from agent.algorithms.newton.iteration import optimise
 from agent.algorithms.newton.radial.generators import NewtonUnit
 from agent.algorithms.newton.radial.model import RadialModel
 from agent.algorithms.newton.radial.rows import NewtonRow
-from agent.algorithms.newton.survey import is_extended, needs_general_model, survey_down, survey_up
+from agent.algorithms.newton.survey import is_general, needs_general_model, survey_down, survey_up
 from agent.averages import fmean
 from agent.grid.area import Area
 from agent.runtime.method import Links, Method, Outcome, Values
@@ -24,12 +24,12 @@ async def solve(area: Area, links: Links, settings: Settings) -> Outcome:
     objective = settings.objective
     totals: Values = ()
     surveyed = _at_usual_price(area)
-    if needs_general_model(area, objective, links.layouts) or any(map(is_extended, await links.peek(links.children))):
+    if needs_general_model(area, objective, links.layouts) or any(map(is_general, await links.peek(links.children))):
         totals = await survey_up(area, links)
     else:
         messages = TreeMessages(tree_of(area, links.layouts), links, objective, NewtonRow, NewtonUnit)
         await messages.survey_up()
-        if links.parent is None or not is_extended((await links.peek([links.parent]))[0], downwards=True):
+        if links.parent is None or not is_general((await links.peek([links.parent]))[0], downwards=True):
             await messages.survey_down()
             return await optimise(RadialModel(area, messages), settings)
     from agent.algorithms.newton.general.model import GeneralModel  # only it needs numpy

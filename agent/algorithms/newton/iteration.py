@@ -44,10 +44,6 @@ class AreaModel(Protocol):
     scale: Scale
     tuning: Tuning
 
-    @property
-    def extended(self) -> bool:
-        """Whether the limits and the move travel with their last fields, which release 0.1 lacks."""
-
     async def flat_start(self, load_share: float) -> None:
         """Go to the flat start."""
 
@@ -98,7 +94,7 @@ async def optimise(model: AreaModel, settings: Settings) -> Outcome:
     control = StepControl(
         model.tuning._replace(tolerance=settings.tolerance or model.tuning.tolerance), LEAST_VALUE[objective]
     )
-    line = MainLine(links, control, model.extended)
+    line = MainLine(links, control)
     await line.find()
     order, load_share, warm = Order.OPTIMISE, 1.0, settings.warm
     while order < Order.SOLVED:

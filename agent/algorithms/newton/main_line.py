@@ -5,30 +5,29 @@ down and the bids up. Here each agent on the main line, the longest chain of age
 above follow the steps down, and the limits from below come up just ahead of the bids. So an iteration takes twice the
 hops of the main line and of its longest lateral.
 
-Each agent on that line keeps a copy of the source's `StepControl`. All others, and any of release 0.1, talk to their
-parent as they would to the source.
+Each agent on that line keeps a copy of the source's `StepControl`. All others talk to their parent as they would to
+the source.
 """
 
 from functools import reduce
 
 from agent.algorithms.newton.step_control import Move, Residuals, StepControl, StepLimits
-from agent.runtime.method import Links, Values
+from agent.runtime.method import Ability, Links, Values
 
 
 class MainLine:
-    def __init__(self, links: Links, control: StepControl, extended: bool) -> None:
-        """With `extended`, the limits and the move travel with their last fields, which release 0.1 lacks."""
-        self._links, self._control, self._fields = links, control, None if extended else -1
+    def __init__(self, links: Links, control: StepControl) -> None:
+        self._links, self._control = links, control
         self._heights: dict[int, float] = {}  # the most hops down from here, through each child
         self._on_it = self._below_first = False
         self._onward: int | None = None  # the child that continues it
         self._note: Values = ()
 
     async def find(self) -> None:
-        links = self._links
-        able = [child for child in links.children if not links.is_old(child)]
-        self._heights = {child: 1 + hops for child, (hops,) in zip(able, await links.gather(able), strict=True)}
-        if links.parent is not None and not links.is_old(links.parent):
+        links = self._links.among(Ability.MAIN_LINE)
+        heard = await links.gather(links.children)
+        self._heights = {child: 1 + hops for child, (hops,) in zip(links.children, heard, strict=True)}
+        if links.parent is not None:
             links.send(links.parent, [max(self._heights.values(), default=0.0)])
 
     def begin(self, residuals: Residuals) -> None:
@@ -51,10 +50,10 @@ class MainLine:
         laterals = [child for child in links.children if child != self._onward]
         step_limits = _joined(step_limits, await links.gather(laterals))
         if self._on_it:
-            move: Values = self._control.move(await self._whole(step_limits))[: self._fields]
+            move = _message(self._control.move(await self._whole(step_limits)))
         else:
             assert links.parent is not None
-            links.send(links.parent, step_limits[: self._fields])
+            links.send(links.parent, _message(step_limits))
             move = await links.receive(links.parent)
         for child in laterals:
             links.send(child, move)
@@ -67,7 +66,7 @@ class MainLine:
         for here, there in (sides, sides[::-1]):
             theirs = [] if here is None else [await links.receive(here)]
             if there is not None:
-                links.send(there, _joined(step_limits, theirs)[: self._fields])
+                links.send(there, _message(_joined(step_limits, theirs)))
             heard += theirs
         return _joined(step_limits, heard)
 
@@ -77,6 +76,11 @@ class MainLine:
         self._below_first = max(self._heights.values(), default=0.0) < lateral
         lateral = max([lateral, *(hops for child, hops in self._heights.items() if child != self._onward)])
         self._note = (lateral, self._control.pairs, *residuals)
+
+
+def _message(fields: StepLimits | Move) -> Values:
+    """The last field is left out where it is zero, which in the radial model is always."""
+    return fields if fields[-1] else fields[:-1]
 
 
 def _joined(step_limits: StepLimits, others: list[Values]) -> StepLimits:

@@ -1,7 +1,7 @@
 """The general model's survey, and the ties that its bids must carry.
 
 It begins as the radial model's does. An area that needs the general model, or has one below it that does, adds to its
-message up, and the source adds to its message down. So a radial feeder's messages stay those of release 0.1.
+message up, and the source adds to its message down. So a radial feeder's messages carry nothing extra.
 """
 
 import hashlib
@@ -19,7 +19,7 @@ from agent.grid.features import special_feature
 from agent.grid.layouts import Layouts
 from agent.grid.problem import problem_of
 from agent.grid.topology import ends, parallel_sets
-from agent.runtime.method import Links, Rejected, Values
+from agent.runtime.method import Ability, Links, Rejected, Values
 
 MOST_SHARED = 2048  # unknowns in a bid, which then fills 16 MiB
 
@@ -28,7 +28,8 @@ Tie = tuple[int, int]  # its number, and the conductors at its far end
 
 class Survey(NamedTuple):
     scale: Scale
-    extended: bool = False  # no agent is of release 0.1, so the messages may say more
+    # Every agent has the general model. If not, a radial three-phase feeder is solved with no warm start or curvature.
+    unanimous: bool = False
     meshed: bool = False  # it has a loop, or a second source
     ties_below: Sequence[Sequence[Tie]] = ()  # in each child's bid
     ties_above: Sequence[Tie] = ()  # in ours: those with just one end in our subtree
@@ -39,7 +40,8 @@ def needs_general_model(area: Area, objective: str, layouts: Layouts | None = No
     return bool(area.three_phase or (layouts or Layouts()).of_lines(loop_in, area) or special_feature(area, objective))
 
 
-def is_extended(message: Values, downwards: bool = False) -> bool:
+def is_general(message: Values, downwards: bool = False) -> bool:
+    """Whether a survey's message calls for the general model."""
     return len(message) > (1 + len(Scale._fields) if downwards else len(SURVEY))
 
 
@@ -73,7 +75,7 @@ def bid_size(ties: Sequence[Tie]) -> int:
 
 
 async def survey_up(area: Area, links: Links) -> Values:
-    """The subtree's totals, then whether it is meshed, and whether it has an agent of release 0.1."""
+    """The subtree's totals, then whether it is meshed, and whether an agent in it lacks the general model."""
     capacity: Counter[str] = Counter()
     for unit in area.generators:
         p_min, p_max, q_min, q_max, _ = unit_ranges(unit)
@@ -84,19 +86,16 @@ async def survey_up(area: Area, links: Links) -> Values:
     highest_cost = max((abs(unit.cost_per_mwh) for unit in area.generators), default=0.0)
     sources = sum(unit.source for unit in area.generators) - (area.source is not None)
     heard = await links.gather(links.children)  # and with that, each child's hello
-    meshed, old = float(bool(loop_in(area) or sources)), float(any(map(links.is_old, range(len(area.ports)))))
+    lacking = links.lacking(Ability.GENERAL_MODEL)
+    meshed, some_lack_it = float(bool(loop_in(area) or sources)), float(bool(lacking))
     for theirs in heard:
-        count, load, size, highest_cost = (
-            count + theirs[0],
-            load + theirs[2],
-            size + theirs[3],
-            max(highest_cost, theirs[4]),
-        )
-        if is_extended(theirs):
-            meshed, old = max(meshed, theirs[5]), max(old, theirs[6])
-    totals = [count, 0.0, load, size, highest_cost, meshed, old]  # this model has no use for the tree's depth
+        count, load, size = count + theirs[0], load + theirs[2], size + theirs[3]
+        highest_cost = max(highest_cost, theirs[4])
+        if is_general(theirs):
+            meshed, some_lack_it = max(meshed, theirs[5]), max(some_lack_it, theirs[6])
+    totals = [count, 0.0, load, size, highest_cost, meshed, some_lack_it]  # this model has no use for the tree's depth
     if links.parent is not None:
-        links.send(links.parent, totals[: len(SURVEY)] if links.is_old(links.parent) else totals)
+        links.send(links.parent, totals[: len(SURVEY)] if links.parent in lacking else totals)
     return totals
 
 
@@ -104,18 +103,18 @@ async def survey_down(area: Area, links: Links, objective: str, totals: Values) 
     """`totals` matter only at the source."""
     message: Values = ()
     if (source := area.source) is not None:
-        *sums, meshed, old = totals
+        *sums, meshed, some_lack_it = totals
         scale = choose_scale(sums, source.cost_per_mw2h, source.cost_per_mwh, objective == "cost")
-        message = [1.0, *scale, *(() if old and area.three_phase and not meshed else (meshed,))]
+        message = [1.0, *scale, *(() if some_lack_it and area.three_phase and not meshed else (meshed,))]
     if links.parent is not None:
         message = await links.receive(links.parent)
-    extended, scale = is_extended(message, downwards=True), Scale(*message[1 : 1 + len(Scale._fields)])
-    for number, port in enumerate(area.ports):
-        if links.is_old(number) and (extended or loop_in(area) or special_feature(area, objective)):
-            raise Rejected(f"this grid needs a newer daemon than release 0.1 at bus {port.neighbour}; deploy again")
+    unanimous, scale = is_general(message, downwards=True), Scale(*message[1 : 1 + len(Scale._fields)])
+    for port in links.lacking(Ability.GENERAL_MODEL):
+        if unanimous or loop_in(area) or special_feature(area, objective):
+            raise Rejected(f"this grid needs a newer daemon at bus {area.ports[port].neighbour}; deploy again")
     for child in links.children:
         links.send(child, message)
-    if not extended:
+    if not unanimous:
         return Survey(scale, ties_below=[()] * len(links.children))
 
     # A second round trip: the ties, and a tariff that suits a grid with many generators.

@@ -10,7 +10,7 @@ import msgpack
 from agent.daemon.config import AgentConfig
 from agent.daemon.handover import NONCE_BYTES, handover
 from agent.grid.conditions import NO_READINGS, Readings
-from agent.protocol import events
+from agent.protocol import events, releases
 from agent.protocol.area_agent import RESTART, RUN_ID_BITS
 from agent.protocol.endpoint import Endpoint
 from agent.protocol.exchange import Exchange, Traffic
@@ -21,15 +21,10 @@ from agent.runtime.kernels import INTERPRETER, Backend
 from agent.runtime.method import Finding, Outcome
 from agent.runtime.settings import Settings
 from sim_host.execution.placement import Pi, Placement
-from sim_host.execution.suitability import needs_newer_daemons
 from sim_host.results.solution import Answers, DaemonUsage
 
 MOST_RESTARTS = 100
 MOST_NAMED = 20  # silent daemons in one message
-TOO_OLD = (
-    "has the config of another experiment, and its release 0.1 cannot take a new one from the host; "
-    "deploy again to upgrade it"
-)
 GRACE = 1.0  # seconds more for a host link than for a line, so that a silence is blamed on the line first
 
 
@@ -200,11 +195,10 @@ class Coordinator:
     def _prepare(self, port: int, now: float) -> None:
         """Once a daemon has taken the job, see that it has this experiment's part."""
         channel, daemon, exchange = self.controls[port], self.placement.daemons[port], self.exchanges[port]
-        if channel.peer_is_old and needs_newer_daemons(self.placement.testbed.feeder, self._settings):
-            self._refuse(port, "runs release 0.1, which is too old for this run; deploy again to upgrade it", now)
-        elif channel.peer_terms != daemon.host_peer().terms and channel.peer_is_old:
-            self._refuse(port, TOO_OLD, now)
-        elif channel.peer_terms != daemon.host_peer().terms or daemon.horizon:
+        stale, feeder = not daemon.host_peer().agrees_with(channel.peer_digest), self.placement.testbed.feeder
+        if why := releases.why_too_old(channel.release, feeder.whole, self._settings, stale, daemon.horizon):
+            self._refuse(port, why, now)
+        elif stale or daemon.horizon:
             nonce = self.endpoint.wire.random(8 * NONCE_BYTES).to_bytes(NONCE_BYTES)
             exchange.send(0, msgpack.packb(handover(daemon, nonce)), now)
         else:
@@ -240,14 +234,14 @@ class Coordinator:
             elif "refusal" in message:
                 self._ready.add(port)
             else:
-                self._file(message, now)
+                self._file(releases.current_report(exchange.channel.release, message), now)
         if not self.closed:
             exchange.wait(now)
             self._start_when_ready(now)
 
     def _on_session(self, port: int, restarted: bool, now: float) -> None:
         if self.controls[port].blocked:
-            self._refuse(port, TOO_OLD, now)
+            self._refuse(port, releases.NO_HAND_OVER, now)
         elif not (restarted and self.exchanges[port].heard):
             self.exchanges[port].retry(now, flags=0)
         elif self.restarts < MOST_RESTARTS:

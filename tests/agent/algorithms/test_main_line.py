@@ -15,12 +15,12 @@ from tests.support import SOURCE
 
 
 def hops(feeder, iterations, old):
-    """Until the last agent has ended. The buses in `old` are taken for daemons of release 0.1."""
+    """Until the last agent has ended. The buses in `old` take no part in the main line."""
     areas = cut_feeder(feeder, {bus.id: bus.id for bus in feeder.buses})
     tasks = {area.name: Task(NEWTON, area, Settings(max_iterations=iterations)) for area in areas}
     clock, flying = dict.fromkeys(tasks, 0), deque()
     for name, task in tasks.items():
-        task.links.is_old = lambda port, name=name, ports=task.area.ports: bool({name, ports[port].neighbour} & old)
+        task.links.can = lambda port, _, name=name, ports=task.area.ports: not {name, ports[port].neighbour} & old
 
     def work(name):
         task = tasks[name]

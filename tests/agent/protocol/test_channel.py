@@ -117,7 +117,7 @@ def test_another_links_key_does_not_speak_for_a_trusted_sender():
     (genuine,) = link.data()
     assert link.to_b(p.encode(p.decode(genuine)[:-1], p.signer(OTHER_KEY))) is None
     assert link.to_b(genuine), "the refused packet used up its counter"
-    assert link.b.fault == ""
+    assert link.b.fault is None
 
 
 def test_nothing_is_parsed_before_the_mac(monkeypatch):
@@ -134,25 +134,25 @@ def test_a_wrong_key_gets_no_reply_and_is_named():
     link.a.hello(0.0)
     assert [link.to_b(datagram) for datagram in link.data()] == [None, None]
     assert (link.take("b"), link.b.peer_boot, link.b.wire.outcomes["bad_mac"]) == ([], None, 2)
-    assert "wrong key" in link.b.fault
+    assert "wrong key" in link.b.fault.message
 
 
 def test_another_version_gets_no_reply_and_is_named():
     link = Link()
     assert link.to_b(p.encode((p.VERSION + 1, link.b.inbound_tag, "a layout of its own"), p.signer(KEY))) is None
     assert link.take("b") == []
-    assert f"protocol version {p.VERSION + 1}, and we speak {p.VERSION}" in link.b.fault
+    assert f"protocol version {p.VERSION + 1}, and we speak {p.VERSION}" in link.b.fault.message
 
 
-def test_stale_terms_are_named_at_both_ends_until_they_are_mended():
-    link = Link(terms=b"outdated").greet()
-    assert "stale config" in link.a.fault
-    assert "stale config" in link.b.fault
+def test_a_stale_digest_is_named_at_both_ends_until_it_is_mended():
+    link = Link(digest=b"outdated").greet()
+    assert "stale config" in link.a.fault.message
+    assert "stale config" in link.b.fault.message
     assert link.to_b(*link.data()) is None
-    link.peers["a"] = link.peers["a"]._replace(terms=link.b.peer.terms)
+    link.peers["a"] = link.peers["a"]._replace(digest=link.b.peer.digest)
     link.restart("a")
     assert link.greet().to_b(*link.data())
-    assert link.a.fault == link.b.fault == ""
+    assert link.a.fault is link.b.fault is None
 
 
 @pytest.mark.parametrize("greeted_again", [False, True])

@@ -36,7 +36,7 @@ class Meter:
 
     def __init__(self, config, sock):
         theirs = config.status_peer()
-        peer = Peer(STATUS, config.name, None, theirs.key, theirs.terms)
+        peer = Peer(STATUS, config.name, None, theirs.key, theirs.digest)
         self.channel = Channel(peer, Wire(random.SystemRandom().getrandbits), beacons=False)
         self.sock = sock
         sock.connect(tuple(config.listen))

@@ -67,6 +67,13 @@ def test_a_schedule_goes_back_to_the_installed_config(simulate):
     assert farm.status_link.setpoints == {"solar": pytest.approx((solar["p_kw"], solar["q_kvar"]))}
 
 
+def test_status_forgets_the_set_points_of_earlier_experiments(simulate):
+    simulator = simulate(rack(SMALL, [["farm"]]), Faults(), 0)
+    for feeder, name in ((SMALL, "solar"), (with_solar(id="wind"), "wind"), (SMALL, "solar")):
+        assert problem_in_run(simulator, rack(feeder, [["farm"]]), Settings()) == ""
+        assert list(simulator.daemons[Address("pi0", 1)].core.status_link.setpoints) == [name]
+
+
 def with_solar(**changes):
     units = tuple(unit._replace(**changes) if unit.id == "solar" else unit for unit in SMALL.generators)
     return replace(SMALL, generators=units)

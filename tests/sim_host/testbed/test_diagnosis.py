@@ -9,7 +9,7 @@ from statistics import mean, mode
 import pytest
 
 from agent.devices.modbus.register_map import MappedDevice
-from agent.protocol.peer import Address
+from agent.protocol.peer import Address, Fault, FaultKind
 from agent.runtime.settings import Schedule, Settings
 from sim_host import load_feeder
 from sim_host.cli.status import _describe
@@ -134,6 +134,24 @@ def test_another_experiment_is_a_remark_unless_the_installed_config_matters():
     rack.cut(A, B, 0, inf)
     assert all(problems(rack.status(plan(HEAVIER))))
     assert problems(rack.status(plan(b=("20",)))) == ["", ""]  # the file no longer has that link
+
+
+@pytest.mark.parametrize("other", [Settings(carry_on=True), Settings(step=1)])
+def test_a_schedule_that_differs_only_in_which_setting_is_on_is_stale(other):
+    rack = Rack(plan(a=("1",), schedule=Schedule(60.0, Settings(feedback=True))))
+    assert problems(rack.status()) == ["", ""]
+    pis = rack.status(plan(a=("1",), schedule=Schedule(60.0, other)))
+    assert pis[0]["problem"] == "it has a stale config, which scheduled runs use"
+
+
+@pytest.mark.parametrize(("kind", "mend"), [(FaultKind.STALE, "deploy again"), (FaultKind.UNRESOLVED, "check its")])
+def test_the_advice_on_a_silent_pi_follows_the_kind_of_fault_that_its_neighbour_found(kind, mend):
+    rack = Rack()
+    rack.restart(B, rack.now, inf)
+    rack.run(rack.now + 1)
+    (link,) = (link for link in rack.daemons[A].core.endpoint.neighbour_links if link.peer.address == B)
+    link.suspicion = Fault(kind, "it does not matter")
+    assert rack.status()[1]["problems"][0].startswith(f"it does not matter; {mend}")
 
 
 @pytest.mark.parametrize("deployed", [plan(LONGER), plan(b=("20",))])

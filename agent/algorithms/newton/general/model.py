@@ -144,7 +144,7 @@ class GeneralModel:
 
     async def resume(self, mu: float) -> float | None:
         """In a plan, each period starts from the old one of the same time, or else from the last."""
-        if not self._survey.extended:
+        if not self._survey.unanimous:
             return None
         structure_key, old = self.links.memory.pop("newton", (None, self))
         (forgotten,) = await self.links.agree([float(structure_key != self._structure_key())])
@@ -253,16 +253,12 @@ class GeneralModel:
             if self._reduction is not None:
                 self._reduction.fill_steps(self._dx)
             step_limits = reduce(StepLimits.joined, [part.step_limits(mu) for part in self._parts])
-        return step_limits if self._survey.extended else step_limits._replace(curvature=0.0)
+        return step_limits if self._survey.unanimous else step_limits._replace(curvature=0.0)
 
     def steps_below(self, order: Order) -> list[Values]:
         return [
             [order, *(self._dx[np.concatenate(own)].tolist() if order == Order.STEP else ())] for own in self._below
         ]
-
-    @property
-    def extended(self) -> bool:
-        return self._survey.extended
 
     def source_kw(self) -> float:
         generators = self._periods[0].network.generators

@@ -23,8 +23,6 @@ NOT_CONVEX = USUAL._replace(first_mu=3.0, early_centring=0.5)
 
 
 class RadialModel:
-    extended = False
-
     def __init__(self, area: Area, messages: TreeMessages[NewtonRow, NewtonUnit]) -> None:
         self.links, self.scale, self.messages = messages.links, messages.scale, messages
         self.source_kw = messages.source_kw

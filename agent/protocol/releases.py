@@ -1,0 +1,103 @@
+"""All that differs for a daemon or a host of an earlier release. A link learns the far end's release from its hello.
+
+Earlier releases will never change, so the orders of fields and the words that this module relies on are fixed.
+"""
+
+import re
+from collections.abc import Iterable, Mapping
+from enum import IntEnum
+from itertools import chain
+from typing import Any
+
+from agent.algorithms.suitability import loop_in
+from agent.grid.area import Area
+from agent.grid.features import special_feature
+from agent.grid.horizon import Horizon
+from agent.protocol.packet import BY_NAME, CHECKS
+from agent.protocol.peer import Fault, FaultKind
+from agent.runtime.method import Ability
+from agent.runtime.settings import Schedule, Settings
+
+UPGRADE = "deploy again to upgrade it"
+NO_HAND_OVER = (
+    f"has the config of another experiment, and its release 0.1 cannot take a new one from the host; {UPGRADE}"
+)
+# The first field that came after release 0.1 in a `Bus`, a `Line`, a `Generator`, a `BusPhases` and a `Control`.
+_FIRST_LATER_FIELDS = ("current_kw", "limit_kind", "cost_per_mvar2h", "offsets", "curves")
+_FIRST_LATER_SETTING = "step"
+_METER_FAULT = re.compile(r"the voltage meter at bus (.*) (?:is not being read|is stuck at .*|shows .*)", re.DOTALL)
+
+
+class Release(IntEnum):
+    """Each value is the flags of that release's hellos."""
+
+    V0_1 = 0
+    V0_2 = CHECKS
+    CURRENT = CHECKS | BY_NAME
+
+    @classmethod
+    def of(cls, flags: int) -> "Release":
+        return max(release for release in cls if flags & release == release)
+
+    def can(self, ability: Ability) -> bool:
+        return self >= _SINCE[ability]
+
+
+_SINCE = dict.fromkeys((Ability.MAIN_LINE, Ability.GENERAL_MODEL, Ability.CHECK, Ability.HAND_OVER), Release.V0_2)
+
+
+def why_too_old(release: Release, feeder: Area, settings: Settings, stale: bool, periods: Horizon | None) -> str:
+    """Why a daemon cannot serve a job, in words that follow its name; empty if it can. `periods` are its own share."""
+    too_old = f"which is too old for this run; {UPGRADE}"
+    if release is Release.V0_1:
+        general = settings.algorithm == "newton" and (loop_in(feeder) or special_feature(feeder, settings.objective))
+        if general or settings.feedback:
+            return f"runs release 0.1, {too_old}"
+        if stale:
+            return NO_HAND_OVER
+    if release is Release.V0_2 and periods and "conditions" in periods.to_wire():  # it would silently ignore them
+        return f"runs release 0.2, {too_old}"
+    return ""
+
+
+def by_position(value: Any) -> Any:
+    """What their digests cover: each row as a list, which ends with the last of its later fields that is in use."""
+    fields = getattr(value, "_fields", ())
+    if first := next((name for name in _FIRST_LATER_FIELDS if name in fields), None):
+        end = len(fields)
+        while end > fields.index(first) and value[end - 1] == value._field_defaults[fields[end - 1]]:
+            end -= 1
+        value = value[:end]
+    if isinstance(value, list | tuple):
+        return [by_position(item) for item in value]
+    return value + 0.0 if isinstance(value, int | float) else value
+
+
+def link_rows(neighbours: Iterable[Iterable[Any]], schedule: Schedule | None, host: Iterable[Any] | None) -> list[Any]:
+    """The rows of a host link's digest between the grid's and the devices'.
+
+    A later setting is there only if it is set, and has no name, so these releases confuse some schedules.
+    """
+    rows = [list(chain(*neighbour)) for neighbour in neighbours]
+    if schedule:
+        values = list(vars(schedule.settings).values())
+        later = list(vars(schedule.settings)).index(_FIRST_LATER_SETTING)
+        rows.append([schedule.period_s, *values[:later], *filter(None, values[later:])])
+    return [*rows, host or ()]
+
+
+def current_report(release: Release, report: dict[str, Any]) -> dict[str, Any]:
+    """A daemon's report of a run as today's would give it. Release 0.2 names a faulty meter only in its message."""
+    if release is Release.CURRENT or not report.get("feedback"):
+        return report
+    _, _, messages = report["feedback"]
+    return report | {"faulty_meters": [found[1] if (found := _METER_FAULT.match(text)) else "" for text in messages]}
+
+
+def faults_in(release: Release, summary: Mapping[str, Any]) -> dict[str, Fault]:
+    """By the far end of each link that a daemon's summary blames. Earlier releases give only the words."""
+    faults = summary.get("faults", ())
+    kinds = summary.get("fault_kinds", ())
+    if release is not Release.CURRENT:
+        kinds = [FaultKind.UNRESOLVED if text.endswith("does not resolve") else FaultKind.STALE for _, text in faults]
+    return {far: Fault(kind, text) for (far, text), kind in zip(faults, kinds, strict=False)}
