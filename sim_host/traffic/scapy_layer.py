@@ -11,6 +11,7 @@ from scapy.packet import Packet
 from agent.protocol import packet as ours
 
 _KINDS = dict(enumerate(ours.KIND_NAMES))
+_FLAGS = {ours.POLL: "poll", ours.REPLY: "reply", ours.MORE: "more", ours.CHECKS: "checks", ours.BY_NAME: "by_name"}
 
 
 class _DataField(StrField):
@@ -33,7 +34,7 @@ class EdgeOPF(Packet):
         Field("receiver", ""),
         XIntField("run", 0),
         Field("round", 0),
-        FlagsField("flags", 0, 64, {ours.POLL: "poll", ours.REPLY: "reply", ours.MORE: "more", ours.CHECKS: "checks"}),
+        FlagsField("flags", 0, 64, _FLAGS),
         Field("have", 0),
         Field("want", 0),
         Field("seq", 0),

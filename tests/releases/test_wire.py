@@ -16,7 +16,7 @@ from agent.daemon.core import DaemonCore
 from sim_host import run
 from sim_host.execution.placement import place
 from sim_host.testbed.file import load_testbed
-from tests.releases.stored import RELEASES, Pis, assert_holds, cases, key_paths, read, releases
+from tests.releases.stored import MAY_DIFFER, RELEASES, Pis, assert_holds, cases, key_paths, read, releases
 from tests.support import ROOT, host_json, wait_until
 
 every_release = releases()
@@ -145,7 +145,7 @@ def test_a_plan_names_the_pi_that_would_ignore_its_own_conditions(release, copy)
         refused = planned("load_kw_school", "--testbed", pis.file, code=1)
         served = planned("load_kw_mill", "--testbed", pis.file)
     assert refused["message"] == "Pi north runs release 0.2, which is too old for this run; deploy again to upgrade it"
-    assert served["objective"] == pytest.approx(planned("load_kw_mill")["objective"], rel=1e-7)
+    assert_holds(served, planned("load_kw_mill"), ignore={*MAY_DIFFER, "areas"})
 
 
 @pytest.mark.parametrize("release", RELEASES[:1], ids=lambda release: release.name)
