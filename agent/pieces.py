@@ -136,7 +136,8 @@ async def _call_roll(area: Area, links: Links, lost: Collection[int]) -> tuple[l
     It takes one pass up the tree and one down. A tie is kept only if both its ends are in the piece and have it.
     """
     live = [number for number in range(len(area.ports)) if number not in lost]
-    own_ties = {number: _tie_key(area.ports[number]) for number in live if area.ports[number].role == "tie"}
+    # Ties are matched by name, and a bus's name may itself hold a hyphen.
+    own_ties = {number: _name(area.ports[number], "\0") for number in live if area.ports[number].role == "tie"}
     missing, ties = [_name(area.ports[number]) for number in lost], list(own_ties.values())
     children = [child for child in links.children if child in live]
     for child, values in zip(children, await links.gather(children), strict=True):
@@ -157,12 +158,8 @@ async def _call_roll(area: Area, links: Links, lost: Collection[int]) -> tuple[l
     return [number for number in live if own_ties.get(number) not in loose], missing
 
 
-def _name(port: Port) -> str:
-    return "-".join(ends(port.bus, port.neighbour))
-
-
-def _tie_key(port: Port) -> str:
-    return "\0".join(ends(port.bus, port.neighbour))
+def _name(port: Port, between: str = "-") -> str:
+    return between.join(ends(port.bus, port.neighbour))
 
 
 def _encode(missing: Sequence[str], ties: Sequence[str]) -> Values:

@@ -1,22 +1,28 @@
-"""A daemon's end of its link to the host: it takes a job, and reports how that job's runs end."""
+"""A daemon's link to the host: it takes a job, and reports how that job's runs end.
 
-from collections.abc import Callable
-from dataclasses import dataclass, field
+Where the installed config is for another experiment, the host first hands over the daemon's part in this one.
+"""
+
+import hashlib
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
 from math import inf
 from typing import Any
 
 import msgpack
 
 from agent.daemon.config import AgentConfig
-from agent.daemon.handover import accept
+from agent.daemon.config_file import config_text, parse_config
+from agent.devices.config import Control
 from agent.errors import InputError
+from agent.grid.horizon import Horizon
 from agent.protocol.area_agent import RUN_ID_BITS
 from agent.protocol.channel import Channel
 from agent.protocol.endpoint import Endpoint
 from agent.protocol.events import PeriodMissed, SetpointsConfirmed
 from agent.protocol.exchange import Exchange
-from agent.protocol.packet import CONTROL, START, STOP, Packet, unpack_map
-from agent.protocol.peer import Impairment
+from agent.protocol.packet import CONTROL, HOST, START, STOP, Packet, unpack_map
+from agent.protocol.peer import KEY_BYTES, Impairment
 from agent.protocol.run import Run
 from agent.runtime.settings import Settings
 
@@ -24,6 +30,8 @@ COPY_DELAY = 0.1  # seconds that copies of datagrams wait for company
 COPY_BACKLOG = 4096  # packets queued for the host, beyond which copies are left out
 MOST_REFUSAL = 600  # characters
 Usage = Callable[[], tuple[float, float]]  # the process's CPU seconds so far, and its peak MiB
+NONCE_BYTES = 16
+_RATINGS = (("p_min_kw", -1), ("p_max_kw", 1), ("q_min_kvar", -1), ("q_max_kvar", 1), ("kva", 1))  # 1 if an upper one
 
 
 @dataclass
@@ -154,3 +162,49 @@ class HostLink:
     def _give_part_back(self) -> None:
         if self.job is not None and self.job.handed:
             self._endpoint.take_areas(self._installed.areas(), self._installed.line_peers())
+
+
+def handover(config: AgentConfig, nonce: bytes) -> dict[str, Any]:
+    """The host's message. Each link's key is hidden by a pad that only the host link's key gives."""
+    part = replace(config, keys={}, schedule=None, devices=(), control=Control())
+    keys = [(*ends, _masked(config, nonce, ends, key)) for ends, key in config.keys.items() if ends[1] != HOST]
+    periods = config.horizon.to_wire() if config.horizon else {}
+    return periods | {"part": config_text(part), "nonce": nonce, "keys": keys, "devices": config.devices_digest()}
+
+
+def accept(installed: AgentConfig, message: dict[str, Any]) -> AgentConfig:
+    """The part in the host's message. Raises InputError, in words that follow the Pi's name, if it cannot be served."""
+    if message["devices"] != installed.devices_digest():
+        raise InputError("its devices are not those of the testbed file; deploy again")
+    part = parse_config(message["part"], "its part")
+    if problem := next(_changes_to_devices(installed, part), None):
+        raise InputError(f"{problem}. Keep that as it was deployed, or deploy again")
+    keys = {(ours, far): _masked(installed, message["nonce"], (ours, far), key) for ours, far, key in message["keys"]}
+    return replace(part, keys=keys, horizon=Horizon.from_wire(message) if "horizon" in message else None)
+
+
+def _changes_to_devices(installed: AgentConfig, part: AgentConfig) -> Iterator[str]:
+    """A run may change a driven generator's costs, and narrow its limits."""
+    buses, units = {bus.id for bus in part.buses}, {unit.id: unit for unit in part.generators}
+    for device in installed.devices:
+        if device.bus and device.bus not in buses:
+            yield f"its {device.label} measures bus {device.bus}, which this run does not give it"
+        for real in (unit for unit in installed.generators if unit.id == device.generator):
+            unit = units.get(real.id)
+            if unit is None or (unit.bus, unit.source, unit.phases) != (real.bus, real.source, real.phases):
+                yield f"its {device.label} is generator {real.id} at bus {real.bus}, which this run does not give it"
+                continue
+            if unit.battery and not (real.battery and unit.battery.kw <= real.battery.kw):
+                rated = f"a battery of {real.battery.kw:g} kW" if real.battery else "no battery"
+                yield f"its {device.label} is {rated}, and this run gives {real.id} one of {unit.battery.kw:g} kW"
+            for key, side in _RATINGS:
+                wanted, rated = getattr(unit, key), getattr(real, key)
+                if side * wanted > side * rated and not (key == "p_min_kw" and real.solar and wanted >= 0):
+                    yield f"its {device.label} has a {key} of {rated:g}, and this run gives {real.id} {wanted:g}"
+
+
+def _masked(config: AgentConfig, nonce: bytes, ends: tuple[str, str], key: bytes) -> bytes:
+    """Its own inverse."""
+    secret = config.keys[config.name, HOST]
+    pad = hashlib.blake2b("\0".join(ends).encode(), key=secret, salt=nonce, person=b"handover", digest_size=KEY_BYTES)
+    return bytes(a ^ b for a, b in zip(key, pad.digest(), strict=True))

@@ -148,10 +148,8 @@ def _link_problem(link: dict[str, Any], ours: _Member, at: dict[str, _Member]) -
     far = at.get(link["address"])
     if link["to_host"] or link["state"] not in _FAILED_LINKS or far is None or not _is_needed(link, ours, far):
         return ""
-    how = _FAILED_LINKS[link["state"]].format(**link)
-    return (
-        f"the link from bus {link['bus']} to {link['neighbour']} {(link['cause'] and 'fails: ' + link['cause']) or how}"
-    )
+    how = f"fails: {link['cause']}" if link["cause"] else _FAILED_LINKS[link["state"]].format(**link)
+    return f"the link from bus {link['bus']} to {link['neighbour']} {how}"
 
 
 def _is_needed(link: dict[str, Any], ours: _Member, far: _Member) -> bool:

@@ -8,7 +8,7 @@ from typing import Any
 import msgpack
 
 from agent.daemon.config import AgentConfig
-from agent.daemon.handover import NONCE_BYTES, handover
+from agent.daemon.host_link import NONCE_BYTES, handover
 from agent.grid.conditions import NO_READINGS, Readings
 from agent.protocol import events, releases
 from agent.protocol.area_agent import RESTART, RUN_ID_BITS

@@ -8,7 +8,7 @@ import pytest
 from scapy.layers.inet import UDP
 from scapy.utils import rdpcap
 
-from agent.daemon.handover import accept, handover
+from agent.daemon.host_link import accept, handover
 from agent.devices.config import Control
 from agent.devices.modbus.sunspec import SunSpecDevice
 from agent.errors import InputError
