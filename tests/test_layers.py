@@ -68,3 +68,12 @@ def test_the_protocol_knows_no_config_and_no_socket():
     for name in FILES:
         if name.startswith("agent.protocol"):
             assert not [other for other in reached_from(name) if other.startswith(("agent.daemon", "agent.devices"))]
+
+
+def test_no_two_public_classes_share_a_name():
+    homes = {}
+    for module, path in FILES.items():
+        for node in ast.parse(path.read_text("utf-8")).body:
+            if isinstance(node, ast.ClassDef) and not node.name.startswith("_"):
+                homes.setdefault(node.name, []).append(module)
+    assert not {name: modules for name, modules in homes.items() if len(modules) > 1}
