@@ -90,7 +90,10 @@ def plan(
         if profile is None and not model.origin.lower().endswith(".dss"):
             raise InputError(f"{model.origin or model.name} has no load shapes of its own. Give a profile too.")
         path = Path(model.origin if profile is None else profile)
-        return with_horizon(model, load_profile(path, model, day).horizon(), str(path))
+        horizon = load_profile(path, model, day).horizon()
+        if options.get("source_voltage") is not None and horizon.conditions[0].source_vm:
+            raise InputError(f"{path} has a source_voltage column, which would override --source-voltage. Drop one.")
+        return with_horizon(model, horizon, str(path))
 
     if options.get("taps"):
         raise InputError("--taps is for a single solve; a plan holds taps and capacitors where they are. Leave it out.")

@@ -207,7 +207,7 @@ def _held(unit: Generator, kw: float, kvar: float) -> Generator:
 
 
 def _with_available(unit: Generator, kw: float) -> Generator:
-    kw = min(max(kw, 0.0), unit.kva)
+    kw = min(max(kw, 0.0), unit.kva, inf if unit.solar else unit.p_max_kw)  # a bright day may beat a filed peak
     if unit.kvar_per_kw is not None:  # its vars may run out before its watts
         kw = min(kw, tied_range(unit._replace(p_max_kw=kw), unit.kvar_per_kw)[1])
     return unit._replace(p_min_kw=kw if unit.solar else min(unit.p_min_kw, kw), p_max_kw=kw, p_kw=kw)

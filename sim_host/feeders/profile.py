@@ -111,7 +111,12 @@ def _meanings(table: CellTable, feeder: Feeder, priced: bool) -> dict[str, tuple
     found = {}
     for key, heading in table.headings.items():
         variables = [variable for variable in VARIABLES if key.startswith(variable)]
-        if not variables or (variables == ["price"] and not priced):
+        if variables == ["price"] and not priced:
+            if key != "price":
+                place = table.place(table.header_row, key)
+                logging.warning("%s: %r is not read, since prices need a 'horizon'.", place, heading[:60])
+            continue
+        if not variables:
             continue
         if key in VARIABLES and VARIABLES[key].common:
             found[key] = key, ALL

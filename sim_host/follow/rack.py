@@ -123,7 +123,8 @@ def _with_scenario(bed: Testbed, path: Path) -> tuple[Testbed, Scenario]:
     file.document.finish()
 
     scenario = file.load(load_feeder_beside(feeder_name, path) if feeder_name else bed.feeder, profile_name, daily=True)
-    charged = {device.generator for own in bed.devices.values() for device in own if "soc_percent" in device.quantities}
+    devices = [device for own in bed.devices.values() for device in own]
+    charged = {device.generator for device in devices if "soc_percent" in device.quantities}
     for unit in scenario.feeder.generators:
         if horizon and unit.battery and unit.id in _driven(bed) - charged:
             mend = "Map 'soc_percent', or set `read_soc: true`, and deploy again"
@@ -131,6 +132,8 @@ def _with_scenario(bed: Testbed, path: Path) -> tuple[Testbed, Scenario]:
     if feeder_name or edges:
         bed = replace(bed, pis=_dealt(bed, scenario.feeder, edges, root), schedule=None)
     file.document.finish()
+    sunlit = {device.generator for device in devices if "available_kw" in device.quantities}
+    scenario.warn_of_unsent_columns({bus for pi in bed.pis for bus in pi.buses}, sunlit, path)
     return bed, scenario
 
 

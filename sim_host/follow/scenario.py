@@ -1,5 +1,7 @@
 """What every scenario says, whatever its plant: the model, the method, the profile and how far to plan ahead."""
 
+import logging
+from collections.abc import Container
 from dataclasses import dataclass, replace
 from datetime import datetime
 from math import ceil
@@ -29,13 +31,13 @@ class Lookahead(NamedTuple):
     daily: bool = False  # it goes on into the next day; otherwise the horizon shrinks at the forecast's end
 
     def at_step(self, step: int, now: Conditions | None = None) -> Horizon:
-        """The prices of the first period are those of `now`, which are known by then."""
+        """The first period has the prices and source voltages of `now`, which are known by then."""
         rows = self.forecast.steps
         first, *later = (rows * (2 + self.periods // len(rows)) if self.daily else rows)[step : step + self.periods]
         if now is not None:
-            first = first._replace(
-                price=first.price if now.price is None else now.price, prices=now.prices or first.prices
-            )
+            limited = {name: kw for name, kw in first.available.items() if name in now.available}
+            first = first._replace(available=limited, source_vm=now.source_vm, prices=now.prices or first.prices)
+            first = first if now.price is None else first._replace(price=now.price)
         return Horizon(self.forecast.step_s / HOUR, (first, *later), rolling=True)
 
     def at_time(self, now: datetime, period_s: float) -> Horizon:
@@ -53,6 +55,17 @@ class Scenario:
     profile: Profile | None = None
     ahead: Lookahead | None = None
     stand_in: bool = True
+
+    def warn_of_unsent_columns(self, buses: Container[str], measured: Container[str], origin: Path) -> None:
+        """Only a horizon takes a profile to the daemons of these buses. They read the `measured` units' power."""
+        if self.profile is None or self.ahead:
+            return
+        given = self.profile.steps[0]
+        for unit in (unit for unit in self.feeder.generators if unit.bus in buses):
+            if unit.id in given.source_vm or (unit.id in given.available and unit.id not in measured):
+                column = "source_voltage" if unit.source else "available_kw"
+                said = "%s: bus %s is on a daemon, which does not get the profile's %s for %s. Add a 'horizon'."
+                logging.warning(said, origin, unit.bus, column, unit.id)
 
 
 class ScenarioFile:

@@ -77,6 +77,7 @@ def load_staging(path: Path) -> tuple[Staging, Scenario]:
     edges = _edges(edge_rows, feeder, plant, fallbacks)
     events = _events(event_rows, scenario.profile, edges)
     file.document.finish()
+    scenario.warn_of_unsent_columns({edge.bus for edge in edges}, {edge.generator or "" for edge in edges}, path)
     return Staging(plant, load_error, scenario.profile, edges, fallbacks, failed_periods, events), scenario
 
 

@@ -58,8 +58,12 @@ def conditions_from(feeder: Feeder, given: Mapping[str, Mapping[str, float]], ti
     """`given` has values by the key of a variable, and then by a name that is known to be the feeder's, or by ALL."""
     factors, kw, kvar, suns, available, prices, voltages = (dict(given.get(key, {})) for key in VARIABLES)
     load, sun, price = factors.pop(ALL, 1.0), suns.pop(ALL, 1.0), prices.pop(ALL, None)
+    sources = names_of(feeder, "source") if voltages or prices else []
     if ALL in voltages:
-        voltages = dict.fromkeys(names_of(feeder, "source"), voltages.pop(ALL)) | voltages
+        voltages = dict.fromkeys(sources, voltages.pop(ALL)) | voltages
+    if any(name in prices for name in sources):  # `price` must be that of every source, since a bill goes by it
+        prices = prices if price is None else dict.fromkeys(sources, price) | prices
+        price = prices.pop(sources[0]) if len(sources) == 1 else None
 
     # A bus that has more than a factor gets figures of its own.
     loads: dict[str, Power] = {}

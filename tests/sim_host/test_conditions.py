@@ -9,6 +9,8 @@ from agent.grid.conditions import Conditions, under
 from agent.grid.horizon import Horizon
 from sim_host import InputError, Solver, load_feeder, plan
 from sim_host.feeders import load_profile
+from sim_host.follow.loop import follow
+from sim_host.follow.staging import load_staging
 from sim_host.studies.ipopt import solve_central
 from tests.opendss_judge import judge_fixture  # noqa: F401
 from tests.support import column
@@ -135,3 +137,40 @@ def test_a_battery_reaches_only_what_its_inverter_allows(tmp_path, min_kwh, end)
             plan(tmp_path / "f.yaml", day)
     else:
         assert plan(tmp_path / "f.yaml", day).steps[-1]["batteries"][0]["kwh"] == pytest.approx(end, abs=1e-3)
+
+
+def scenario(folder, more=""):
+    balanced(folder)
+    (folder / "s.yaml").write_text(f"format: 1\nfeeder: f.yaml\nprofile: day.csv\nfeedback: false\n{more}")
+    return folder / "s.yaml"
+
+
+def test_available_power_lifts_no_engine_above_its_rating(tmp_path):
+    result = Solver(balanced(tmp_path), compiled=False).solve(available_kw={"engine": 5000}, price={"engine": -100})
+    (engine,) = (unit for unit in result.generators if unit["id"] == "engine")
+    assert engine["p_kw"] == pytest.approx(FILED["engine_kw"], abs=1e-2)
+
+
+def test_the_bill_goes_by_the_sources_own_price(tmp_path):
+    profile(tmp_path, "time,load,price,price_grid\n", [(2, 50, 500)] * 2)
+    day = follow(scenario(tmp_path, "horizon: {hours: 2}"))
+    assert day.totals["bill"] == pytest.approx(500 * sum(step["source_kw"] for step in day.steps) / 1e3)
+
+
+def test_what_only_the_forecast_has_does_not_pass_for_the_present(tmp_path):
+    profile(tmp_path, "time,load,available_kw_engine,source_voltage\n", [(1, 5, 1.05)] * 2).rename(tmp_path / "fc.csv")
+    profile(tmp_path, "time,load\n", [(1,)] * 2)
+    alone = follow(scenario(tmp_path)).steps[-1]
+    planned = follow(scenario(tmp_path, "horizon: {hours: 2, forecast: fc.csv}")).steps[-1]
+    assert planned["value"] == pytest.approx(alone["value"], rel=1e-6)
+    assert planned["generators"][0]["p_kw"] > 100
+
+
+def test_a_column_that_has_no_effect_is_named(tmp_path, caplog):
+    day = profile(tmp_path, "time,load,source_voltage,price_engine\n", [(1, 1.02, 5)] * 2)
+    with caplog.at_level(logging.WARNING):
+        load_staging(scenario(tmp_path, "edge: [{bus: a}]"))
+    assert "bus a is on a daemon, which does not get the profile's source_voltage for grid" in caplog.text
+    assert "'price_engine' is not read" in caplog.text
+    with pytest.raises(InputError, match="would override --source-voltage"):
+        plan(balanced(tmp_path), day, source_voltage=1.01)

@@ -26,7 +26,7 @@ class Bench:
 
     def attach(self, device, unit=UNIT, **control):
         site = config((device,), unit, **control)
-        self.attached.append(LiveDevice(device, site, lambda device: device.open(site.control.timeout_s, {})))
+        self.attached.append(LiveDevice(device, site, {}))
         return self.attached[-1]
 
     def supervise(self, devices, **control):
