@@ -76,6 +76,8 @@ class OpenDSS:
     def solve(self, script):
         """The voltage of each node in p.u., and the loss in kW; or None, where the engine cycles at a load's jump."""
         self.dss.Text.Commands(script + "\nSet Tolerance=1e-9 MaxIterations=300\nSolve")
+        if not self.dss.Solution.Converged():  # On some circuits and processors, the engine's rounding is above 1e-9.
+            self.dss.Text.Commands("Set Tolerance=1e-8\nSolve")
         if not self.dss.Solution.Converged():
             return None
         circuit = self.dss.Circuit

@@ -7,7 +7,7 @@ from dataclasses import fields, replace
 import pytest
 
 from agent.daemon.config import AgentConfig
-from agent.feedback.meters import MOST_UNREAD, Meter
+from agent.feedback.meters import MOST_UNREAD, MeterHistory
 from agent.grid.elements import Bus, Generator, Line
 from agent.protocol import packet as p
 from agent.protocol.channel import Channel, Wire
@@ -60,7 +60,7 @@ def test_a_hello_is_answered_with_the_digest_that_its_sender_knows(flags, releas
 
 @pytest.mark.parametrize("bus", ["675.2", "Mill Lane", "the pump at bus 4 shows off"])
 def test_release_0_2_names_a_faulty_meter_in_its_message(bus):
-    wild, stuck, unread = Meter(), Meter(), Meter()
+    wild, stuck, unread = MeterHistory(), MeterHistory(), MeterHistory()
     wild.take(1.2, 1.0, 0.0)
     for solved in (1.0, 1.01):
         stuck.take(1.0, solved, 0.0)
