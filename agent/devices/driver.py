@@ -4,6 +4,8 @@ import asyncio
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
+from agent.grid.conditions import Ranges
+
 
 class DeviceError(Exception):
     """Why a device could not be read or written, in words that follow its name: "it does not answer"."""
@@ -29,7 +31,7 @@ class Driver:
     controls_kvar = True  # false if the device turns out to have no control of Q
 
     async def read(self, quantities: Sequence[str]) -> Mapping[str, float]:
-        """These quantities, which are either all voltages or none. Only a voltage may be left out."""
+        """These quantities: all voltages, all outputs, or neither. Only a voltage or an output may be left out."""
         raise Refused("its driver cannot read")
 
     async def write(self, kw: float, kvar: float, revert_s: int) -> None:
@@ -39,6 +41,10 @@ class Driver:
     async def held(self) -> tuple[float | None, float | None, bool]:
         """The fields of `Held`, for `status`."""
         return Held()
+
+    async def ratings(self) -> Ranges:
+        """The set-points that the device can take and deliver, as far as it says. It is asked before every run."""
+        return Ranges()
 
     def close(self) -> None:
         """All of a daemon's devices are closed together, so any of them may close a shared connection."""

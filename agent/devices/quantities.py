@@ -36,8 +36,9 @@ MEASURED = {
 READ = (*MEASURED, "heartbeat")
 VOLTS = ("volts_a", "volts_b", "volts_c", "volts_ab", "volts_bc", "volts_ca")  # to neutral, then line to line
 POWERS = ("p_kw", "q_kvar")
+OUTPUTS = ("output_kw", "output_kvar")  # what a unit is measured to give; positive is injected
 WRITTEN = (*POWERS, "revert_s")
-QUANTITIES = READ + VOLTS + WRITTEN
+QUANTITIES = READ + OUTPUTS + VOLTS + WRITTEN
 
 
 def owner_of(quantity: str) -> Literal["bus", "generator"]:

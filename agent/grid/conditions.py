@@ -15,6 +15,16 @@ from agent.grid.topology import AnyGrid, Grid, with_rows
 Power = tuple[float, float]  # kW and kvar
 
 
+class Ranges(NamedTuple):
+    """What a unit can do. Positive power is injected."""
+
+    p_min_kw: float = -inf
+    p_max_kw: float = inf
+    q_min_kvar: float = -inf
+    q_max_kvar: float = inf
+    kva: float = inf
+
+
 class Conditions(NamedTuple):
     """Whatever is left out stays as the grid has it. Where two fields speak of one thing, the later one holds."""
 
