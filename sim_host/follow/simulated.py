@@ -4,6 +4,7 @@ import contextlib
 import random
 from collections.abc import AsyncIterator, Iterator, Mapping
 from dataclasses import replace
+from functools import partial
 from math import ceil
 
 from agent.devices.config import Control, Device
@@ -72,6 +73,7 @@ class SimulatedPlant:
         self._batteries = {name: unit.battery for name, unit in self._units.items() if unit.battery and scenario.ahead}
         self._stored_kwh = {name: battery.start_kwh for name, battery in self._batteries.items()}
         self._dice = random.Random(0)
+        self._now = staging.profile.steps[0]
 
         # What the host has ordered.
         self._ordered: Mapping[str, Setpoint] = {}  # of its own inverters
@@ -89,6 +91,8 @@ class SimulatedPlant:
                 unit = self._units.get(edge.generator or "")
                 self._servers[edge.bus] = await start_server(edge.device, edge.bus, unit, edge.traits)
                 stack.push_async_callback(self._servers[edge.bus].close)
+                if unit:
+                    self._servers[edge.bus].respond = partial(self._output, unit)
             # Only a daemon whose server will hang is quick to give up on it, so that a slow machine fails no other.
             hanging = {event.bus for event in self._staging.events if event.action == "hang"}
             quick = self._control._replace(timeout_s=min(self.head.settings.timeout / 3, DEVICE_PATIENCE))
@@ -203,16 +207,18 @@ class SimulatedPlant:
         return [self._servers[bus].command() for bus in self._dead]
 
     def _outputs(self) -> dict[str, complex]:
-        """What each of the plant's generators gives now. A battery protects itself at empty and at full."""
+        """What each of the plant's generators gives now."""
+        setpoints = self._setpoints()
+        outputs = {name: self._output(unit, setpoints.get(name, ON_ITS_OWN)) for name, unit in self._units.items()}
+        edges = (edge for edge in self._staging.edges if edge.generator)
+        return outputs | {str(edge.generator): self._servers[edge.bus].output() for edge in edges}
 
-        def as_charged(unit: Generator) -> Generator:
-            if unit.id not in self._batteries:
-                return unit
+    def _output(self, unit: Generator, setpoint: Setpoint) -> complex:
+        """Of a healthy unit. A battery protects itself at empty and at full."""
+        if unit.id in self._batteries:
             low, high = sustained_range(self._batteries[unit.id], self._stored_kwh[unit.id], self.head.step_s / HOUR)
-            return unit._replace(p_min_kw=low, p_max_kw=high)
-
-        setpoints, units = self._setpoints(), map(as_charged, self._units.values())
-        return {unit.id: output(unit, self._now, setpoints.get(unit.id, ON_ITS_OWN)) for unit in units}
+            unit = unit._replace(p_min_kw=low, p_max_kw=high)
+        return output(unit, self._now, setpoint)
 
     def _state(self) -> PlantState:
         return self._respond(self._now, self._outputs(), self._source_vm)

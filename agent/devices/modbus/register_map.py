@@ -12,7 +12,8 @@ from agent.devices.keys import Problems
 from agent.devices.modbus.codec import TYPES, decode, encode
 from agent.devices.modbus.connection import Illegal, PartlyWritten, Unit
 from agent.devices.modbus.device import ModbusDevice
-from agent.devices.quantities import POWERS, QUANTITIES, WRITTEN
+from agent.devices.quantities import OUTPUTS, POWERS, QUANTITIES, WRITTEN
+from agent.grid.conditions import Ranges
 
 
 @dataclass(frozen=True)
@@ -33,6 +34,15 @@ class Register:
     def end(self) -> int:
         """The address after its last word."""
         return self.address + TYPES[self.type].words
+
+    @property
+    def range(self) -> tuple[float, float]:
+        """The least and the most of its quantity that it can be given."""
+        kind = TYPES[self.type]
+        if kind.marker is None:
+            return -inf, inf
+        lowest, highest = sorted(self.sign * self.scale * count for count in (kind.lowest, kind.highest))
+        return lowest, highest
 
     def check(self) -> Problems:
         if self.end > 0x10000:
@@ -112,9 +122,13 @@ class RegisterMap(Driver):
                 own = words[register.address - first.address : register.end - first.address]
                 if register.quantity == "heartbeat":  # any pattern of bits will do, a marker too
                     values["heartbeat"] = float(hash(tuple(own)) % 2**53)
-                else:
-                    values[register.quantity] = _value(register, own)
+                elif isfinite(value := _value(register, own)) or register.quantity not in OUTPUTS:
+                    values[register.quantity] = value
         return values
+
+    async def ratings(self) -> Ranges:
+        ranges = {register.quantity: register.range for register in self._device.registers}
+        return Ranges(*ranges.get("p_kw", (-inf, inf)), *ranges.get("q_kvar", (-inf, inf)))
 
     async def write(self, kw: float, kvar: float, revert_s: int) -> None:
         """The timer goes first, so that no set-point is ever in force without it."""

@@ -11,13 +11,22 @@ from agent.devices.driver import DeviceError, Driver, Held, Refused, now
 from agent.devices.modbus.codec import decode, encode
 from agent.devices.modbus.connection import Unit
 from agent.devices.modbus.device import ModbusDevice
-from agent.devices.modbus.sunspec_controls import CONTROL_MODELS, Knob, choose, ratings_of
-from agent.devices.modbus.sunspec_models import CHARGE_POINTS, METERS, MODELS, VOLTAGE_MODELS, Model, Scan
-from agent.devices.quantities import POWERS, VOLTS
+from agent.devices.modbus.sunspec_controls import CONTROL_MODELS, Knob, Ratings, choose, ratings_of, within
+from agent.devices.modbus.sunspec_models import (
+    CHARGE_POINTS,
+    METERS,
+    MODELS,
+    OUTPUT_POINTS,
+    VOLTAGE_MODELS,
+    Model,
+    Scan,
+)
+from agent.devices.quantities import OUTPUTS, POWERS, VOLTS
+from agent.grid.conditions import Ranges
 
 log = logging.getLogger("opf-agent")
 
-RESCAN_S = 300.0  # between searches for a voltage model, which are too slow for every run
+RESCAN_S = 300.0  # between searches for a voltage model, or readings of all ratings, which are too slow for every run
 TIMER_STEP_S = 1.0  # by which a device's timer may run out early
 
 
@@ -27,6 +36,7 @@ class SunSpecDevice(ModbusDevice):
     read_available: bool = False  # take the available power from model 122
     read_soc: bool = False  # take a battery's state of charge from model 713, 802 or 124
     read_voltage: bool = False  # from an inverter or meter model
+    read_output: bool = True  # from an inverter model; false for a hybrid that shows solar and battery as one
     q_sign: Literal[1, -1] = 1  # -1 for an inverter whose positive vars are absorbed
     cyclic_writes: bool = False  # write the timer, revert value, mode and enable with every set-point
 
@@ -37,6 +47,7 @@ class SunSpecDevice(ModbusDevice):
         is_meter = self.read_voltage and not self.generator
         has = dict.fromkeys(POWERS, not is_meter)
         has |= {"available_kw": self.read_available, "soc_percent": self.read_soc}
+        has |= dict.fromkeys(OUTPUTS, self.read_output and not is_meter)
         has |= dict.fromkeys(VOLTS, self.read_voltage)
         return [quantity for quantity in has if has[quantity]]
 
@@ -56,6 +67,8 @@ class SunSpec(Driver):
         self._scan = Scan(unit)
         self._written: dict[Knob, float] = {}  # each value, as its registers took it
         self._holds_until: dict[Knob, float] = {}  # the earliest that each timer can run out
+        self._models: dict[int, Model] = {}  # those with ratings and controls, as last read
+        self._models_at = -inf
         self._has_warned = False
         self.unprotected = False  # until its models show that it has no timer
 
@@ -65,6 +78,8 @@ class SunSpec(Driver):
     async def read(self, quantities: Sequence[str]) -> dict[str, float]:
         if any(quantity in VOLTS for quantity in quantities):
             return await self._volts()
+        if any(quantity in OUTPUTS for quantity in quantities):
+            return await self._outputs()
         values = {}
         if "available_kw" in quantities:
             values["available_kw"] = await self._first({122: "WAval"}, "read_available") / 1e3
@@ -93,16 +108,51 @@ class SunSpec(Driver):
                     return shown
         return {}
 
-    async def write(self, kw: float, kvar: float, revert_s: int) -> None:
-        """Scale factors and ratings are read each time, because a device may change them."""
-        models = await self._scan.read(CONTROL_MODELS)
-        ratings = ratings_of(models)
-        w, var = ratings.clip(1e3 * kw, 1e3 * kvar)
-        safe_w, safe_var = ratings.clip(1e3 * self._device.fallback_kw, 1e3 * self._device.fallback_kvar)
-        active, reactive = choose(models, ratings, self._device.write_only)
+    async def _outputs(self) -> dict[str, float]:
+        """Each from the first inverter model that implements it."""
+        shown: dict[str, float] = {}
+        for number, names in OUTPUT_POINTS.items():
+            for model in (await self._scan.read([number])).values():
+                for quantity, name, sign in zip(OUTPUTS, names, (1, self._device.q_sign), strict=True):
+                    if model.has(name):
+                        shown.setdefault(quantity, sign * model.value(name) / 1e3)
+            if len(shown) == len(OUTPUTS):
+                break
+        return shown
+
+    async def ratings(self) -> Ranges:
+        """Every write reads them all, so here one request mostly does, to show that the device answers."""
+        if self._models and now() - self._models_at < RESCAN_S:
+            self._models |= await self._scan.read([min(self._models, key=CONTROL_MODELS.index)])
+        else:
+            await self._read_controls()
+        ratings, active, reactive = self._controls()
+        return ratings.ranges(self._required(active), reactive)
+
+    async def _read_controls(self) -> dict[int, Model]:
+        self._models, self._models_at = await self._scan.read(CONTROL_MODELS), now()
+        return self._models
+
+    def _controls(self) -> tuple[Ratings, Knob | None, Knob | None]:
+        """The ratings, and the knobs for P and Q, by the models as last read."""
+        ratings = ratings_of(self._models)
+        return ratings, *choose(self._models, ratings, self._device.write_only)
+
+    def _required(self, active: Knob | None) -> Knob:
         if active is None:
             self._scan.forget()
+            self._models_at = -inf
             raise Refused("it has no usable control of active power in model 704 or 123")
+        return active
+
+    async def write(self, kw: float, kvar: float, revert_s: int) -> None:
+        """Scale factors and ratings are read each time, because a device may change them."""
+        models = await self._read_controls()
+        ratings, active, reactive = self._controls()
+        active = self._required(active)
+        ranges = ratings.ranges(active, reactive)
+        w, var = (1e3 * x for x in within(ranges, kw, kvar))
+        safe_w, safe_var = (1e3 * x for x in within(ranges, self._device.fallback_kw, self._device.fallback_kvar))
         knobs = [knob for knob in (active, reactive) if knob]
         self.unprotected = not all(models[knob.model].has(knob.timer) for knob in knobs)
         self.controls_kvar = reactive is not None
@@ -115,16 +165,16 @@ class SunSpec(Driver):
             except DeviceError as error:
                 raise DeviceError(f"P was written, but not Q: {error}") from None
         self.reverts_to_fallback = all(k.revert and models[k.model].has(k.timer, *k.revert) for k in knobs)
-        if reactive is None and abs(var) >= 1:
+        if reactive is None and abs(kvar) >= 1e-3:
             raise Refused("it has no usable control of reactive power, so only P was written")
-        if active.value == "WMaxLimPct" and w <= -1:
+        if active.is_cap and kw <= -1e-3:
             raise Refused("it can only cap its output, so it was given 0 kW in place of a negative power")
 
     async def held(self) -> Held:
-        if not (models := await self._scan.read(CONTROL_MODELS)):
+        if not (models := await self._read_controls()):
             await self._scan.base()  # so that a device with none of these models must answer too
-        ratings, changed = ratings_of(models), False
-        knobs = choose(models, ratings, self._device.write_only)
+        ratings, active, reactive = self._controls()
+        knobs, changed = (active, reactive), False
         self.unprotected = not all(models[knob.model].has(knob.timer) for knob in knobs if knob)
         powers: list[float | None] = [None, None]
         for n, (knob, sign) in enumerate(zip(knobs, (1, self._device.q_sign), strict=True)):

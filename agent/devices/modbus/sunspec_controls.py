@@ -6,8 +6,9 @@ from typing import NamedTuple
 
 from agent.devices.modbus.sunspec_models import Model
 from agent.devices.quantities import clip
+from agent.grid.conditions import Ranges
 
-CONTROL_MODELS = (120, 121, 123, 702, 704)
+CONTROL_MODELS = (702, 121, 120, 124, 704, 123)  # those with ratings first
 
 
 class Knob(NamedTuple):
@@ -20,6 +21,11 @@ class Knob(NamedTuple):
     timer: str
     mode: tuple[str, int] | None = None
     revert: tuple[str, str] | None = None  # the value and the enable that hold once the timer has run out
+
+    @property
+    def is_cap(self) -> bool:
+        """It only limits what the unit gives, and so cannot make it charge."""
+        return self.value == "WMaxLimPct"
 
     @property
     def switches(self) -> list[tuple[str, int]]:
@@ -46,14 +52,19 @@ class Ratings(NamedTuple):
 
     w: float
     charging_w: float
+    discharging_w: float
     va: float
     injected_var: float
     absorbed_var: float
 
-    def clip(self, w: float, var: float) -> tuple[float, float]:
-        w, var = clip(w, -min(self.charging_w, self.w), self.w), clip(var, -self.absorbed_var, self.injected_var)
-        share = self.va / size if (size := hypot(w, var)) > self.va else 1.0
-        return w * share, var * share
+    def ranges(self, active: Knob, reactive: Knob | None) -> Ranges:
+        """What these knobs can command. A cap is on all that the inverter gives, and not on its battery."""
+        lowest_w = 0.0 if active.is_cap else -min(self.w, self.charging_w)
+        highest_w = self.w if active.is_cap else min(self.w, self.discharging_w)
+        lowest_var, highest_var = (-self.absorbed_var, self.injected_var) if reactive else (0.0, 0.0)
+        if reactive and reactive.percent_of == "w":
+            lowest_var, highest_var = max(lowest_var, -self.w), min(highest_var, self.w)
+        return Ranges(*(value / 1e3 for value in (lowest_w, highest_w, lowest_var, highest_var, self.va)))
 
     def setting(self, knob: Knob, power: float, sign: int = 1) -> float:
         """A power in the knob's unit; NaN if that takes a rating that is unknown."""
@@ -62,7 +73,7 @@ class Ratings(NamedTuple):
         whole = self.w if knob.percent_of == "w" else self.injected_var if power >= 0 else self.absorbed_var
         if whole == inf:
             return nan
-        return sign * clip(100 * power / whole, -100, 100) if whole else 0.0
+        return sign * clip(100 * power / whole, -100, 100)
 
     def power(self, knob: Knob, setting: float) -> float:
         """In watts or vars, from a setting that is positive when injected."""
@@ -72,10 +83,18 @@ class Ratings(NamedTuple):
         return setting * whole / 100
 
 
+def within(ranges: Ranges, kw: float, kvar: float) -> tuple[float, float]:
+    """Each power in its range, and then both scaled into the circle."""
+    kw, kvar = clip(kw, ranges.p_min_kw, ranges.p_max_kw), clip(kvar, ranges.q_min_kvar, ranges.q_max_kvar)
+    share = ranges.kva / size if (size := hypot(kw, kvar)) > ranges.kva else 1.0
+    return kw * share, kvar * share
+
+
 # Where each of the ratings is found: the present setting, or else the nameplate.
 _RATINGS = (
     ((702, "WMax"), (702, "WMaxRtg"), (121, "WMax"), (120, "WRtg")),
-    ((702, "WChaRteMax"), (702, "WChaRteMaxRtg")),
+    ((702, "WChaRteMax"), (702, "WChaRteMaxRtg"), (124, "WChaMax"), (120, "MaxChaRte")),
+    ((702, "WDisChaRteMax"), (702, "WDisChaRteMaxRtg"), (120, "MaxDisChaRte")),
     ((702, "VAMax"), (702, "VAMaxRtg"), (121, "VAMax"), (120, "VARtg")),
     ((702, "VarMaxInj"), (702, "VarMaxInjRtg"), (121, "VArMaxQ1"), (120, "VArRtgQ1")),
     ((702, "VarMaxAbs"), (702, "VarMaxAbsRtg"), (121, "VArMaxQ4"), (120, "VArRtgQ4")),
@@ -83,8 +102,9 @@ _RATINGS = (
 
 
 def ratings_of(models: Mapping[int, Model]) -> Ratings:
+    """Some devices show 0 for a rating that they do not give."""
     stated = ([models[number].value(name) for number, name in places if number in models] for places in _RATINGS)
-    return Ratings(*(next((abs(value) for value in values if not isnan(value)), inf) for values in stated))
+    return Ratings(*(next((abs(value) for value in values if abs(value) > 0), inf) for values in stated))
 
 
 def choose(models: Mapping[int, Model], ratings: Ratings, write_only: bool) -> tuple[Knob | None, Knob | None]:

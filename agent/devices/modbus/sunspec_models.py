@@ -38,7 +38,27 @@ VOLTAGE_MODELS = {  # inverters and then meters, best first; each has its points
 METERS = range(201, 215)
 CHARGE_POINTS = {713: "SoC", 802: "SoC", 124: "ChaState"}  # in percent, best first
 
-MODELS = VOLTAGE_MODELS | {
+_OUTPUTS = {  # of the inverter models, best first
+    701: {
+        "W": ModelPoint(10, "int16", "W_SF"),
+        "Var": ModelPoint(12, "int16", "Var_SF"),
+        "W_SF": ModelPoint(116, "int16"),
+        "Var_SF": ModelPoint(119, "int16"),
+    },
+    **{number: {"W": ModelPoint(22, "float32"), "VAr": ModelPoint(28, "float32")} for number in (113, 112, 111)},
+    **{
+        number: {
+            "W": ModelPoint(14, "int16", "W_SF"),
+            "VAr": ModelPoint(20, "int16", "VAr_SF"),
+            "W_SF": ModelPoint(15, "int16"),
+            "VAr_SF": ModelPoint(21, "int16"),
+        }
+        for number in (103, 102, 101)
+    },
+}
+OUTPUT_POINTS = {number: tuple(points)[:2] for number, points in _OUTPUTS.items()}  # watts and vars
+
+MODELS = {number: points | _OUTPUTS.get(number, {}) for number, points in VOLTAGE_MODELS.items()} | {
     120: {
         "WRtg": ModelPoint(3, "uint16", "WRtg_SF"),
         "WRtg_SF": ModelPoint(4, "int16"),
@@ -47,6 +67,10 @@ MODELS = VOLTAGE_MODELS | {
         "VArRtgQ1": ModelPoint(7, "int16", "VArRtg_SF"),
         "VArRtgQ4": ModelPoint(10, "int16", "VArRtg_SF"),
         "VArRtg_SF": ModelPoint(11, "int16"),
+        "MaxChaRte": ModelPoint(23, "uint16", "MaxChaRte_SF"),
+        "MaxChaRte_SF": ModelPoint(24, "int16"),
+        "MaxDisChaRte": ModelPoint(25, "uint16", "MaxDisChaRte_SF"),
+        "MaxDisChaRte_SF": ModelPoint(26, "int16"),
     },
     121: {
         "WMax": ModelPoint(2, "uint16", "WMax_SF"),
@@ -73,18 +97,31 @@ MODELS = VOLTAGE_MODELS | {
         "WMaxLimPct_SF": ModelPoint(23, "int16"),
         "VArPct_SF": ModelPoint(25, "int16"),
     },
-    124: {"ChaState": ModelPoint(8, "uint16", "ChaState_SF"), "ChaState_SF": ModelPoint(22, "int16")},
+    124: {
+        "WChaMax": ModelPoint(2, "uint16", "WChaMax_SF"),
+        "StorCtl_Mod": ModelPoint(5, "uint16"),
+        "ChaState": ModelPoint(8, "uint16", "ChaState_SF"),
+        "OutWRte": ModelPoint(12, "int16", "InOutWRte_SF"),
+        "InWRte": ModelPoint(13, "int16", "InOutWRte_SF"),
+        "InOutWRte_RvrtTms": ModelPoint(15, "uint16"),
+        "ChaGriSet": ModelPoint(17, "uint16"),
+        "WChaMax_SF": ModelPoint(18, "int16"),
+        "ChaState_SF": ModelPoint(22, "int16"),
+        "InOutWRte_SF": ModelPoint(25, "int16"),
+    },
     702: {
         "WMaxRtg": ModelPoint(2, "uint16", "W_SF"),
         "VAMaxRtg": ModelPoint(7, "uint16", "VA_SF"),
         "VarMaxInjRtg": ModelPoint(8, "uint16", "Var_SF"),
         "VarMaxAbsRtg": ModelPoint(9, "uint16", "Var_SF"),
         "WChaRteMaxRtg": ModelPoint(10, "uint16", "W_SF"),
+        "WDisChaRteMaxRtg": ModelPoint(11, "uint16", "W_SF"),
         "WMax": ModelPoint(26, "uint16", "W_SF"),
         "VAMax": ModelPoint(31, "uint16", "VA_SF"),
         "VarMaxInj": ModelPoint(32, "uint16", "Var_SF"),
         "VarMaxAbs": ModelPoint(33, "uint16", "Var_SF"),
         "WChaRteMax": ModelPoint(34, "uint16", "W_SF"),
+        "WDisChaRteMax": ModelPoint(35, "uint16", "W_SF"),
         "W_SF": ModelPoint(45, "int16"),
         "VA_SF": ModelPoint(47, "int16"),
         "Var_SF": ModelPoint(48, "int16"),

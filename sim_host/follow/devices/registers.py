@@ -7,7 +7,7 @@ from time import monotonic
 from agent.devices.modbus.codec import TYPES, decode, encode
 from agent.devices.modbus.register_map import Register
 from agent.devices.modbus.sunspec_controls import ACTIVE, REACTIVE, Knob
-from agent.devices.modbus.sunspec_models import BASES, END, MARKER, MODELS, Model
+from agent.devices.modbus.sunspec_models import BASES, END, MARKER, MODELS, OUTPUT_POINTS, Model
 from agent.devices.quantities import VOLTS
 from agent.grid.elements import Generator
 from sim_host.follow.devices.traits import Traits
@@ -18,6 +18,7 @@ LOAD = (Register("load_kw", 0, "float64"), Register("load_kvar", 4, "float64"))
 AVAILABLE = Register("available_kw", 8, "float64")
 VOLTAGE = tuple(Register(quantity, 12 + 4 * k, "float64") for k, quantity in enumerate(VOLTS[:3]))
 CHARGE = Register("soc_percent", 24, "float64")
+OUTPUT = (Register("output_kw", 28, "float64"), Register("output_kvar", 32, "float64"))
 SETPOINT = (Register("p_kw", 100, "float64"), Register("q_kvar", 104, "float64"), Register("revert_s", 108, "uint32"))
 
 _LENGTHS = {1: 66, 103: 50, 113: 60, 121: 30, 123: 24, 701: 153, 702: 50, 704: 65, 713: 7}
@@ -75,6 +76,10 @@ class Meter(Bank):
         for register, value in zip(VOLTAGE, volts, strict=True):
             self.put(register.address, encode(value, register.type))
 
+    def show_output(self, power: complex) -> None:
+        for register, value in zip(OUTPUT, (power.real, power.imag), strict=True):
+            self.put(register.address, encode(value, register.type))
+
     def show_charge(self, percent: float) -> None:
         self.put(CHARGE.address, encode(percent, CHARGE.type))
 
@@ -126,6 +131,8 @@ class Inverter(Bank):
         self._watts = ceil(watts / 10.0**power) * 10.0**power
         self.set(702 if controls == 704 else 121, "W_SF" if controls == 704 else "WMax_SF", power)
         self.set(702 if controls == 704 else 121, "WMax", self._watts)
+        for name in () if traits.float_models else OUTPUT_POINTS[self._measurements]:
+            self.set(self._measurements, MODELS[self._measurements][name].factor, ceil(log10(watts / 20_000)))
         for knob in self._knobs:
             self.set(controls, MODELS[controls][knob.value].factor, -2 if knob.percent_of else power - 4)
             reversion = () if traits.no_timer else (knob.timer, *(knob.revert or ()))
@@ -139,6 +146,10 @@ class Inverter(Bank):
                 self.put(self._span(self._measurements, name)[0], self._absent(self._measurements, name))
             else:
                 self.set(self._measurements, name, value)
+
+    def show_output(self, power: complex) -> None:
+        for name, value in zip(OUTPUT_POINTS[self._measurements], (power.real, power.imag), strict=True):
+            self.set(self._measurements, name, 1e3 * value)
 
     def show_charge(self, percent: float) -> None:
         self.set(713, "SoC", percent)

@@ -3,7 +3,7 @@
 import asyncio
 import contextlib
 import struct
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import replace
 from math import inf, nan, sqrt
 from time import monotonic
@@ -12,11 +12,24 @@ from agent.devices.config import Device
 from agent.devices.modbus.register_map import MappedDevice
 from agent.devices.modbus.sunspec import SunSpecDevice
 from agent.errors import InputError
+from agent.grid.conditions import AS_FILED, Conditions
 from agent.grid.elements import Generator
 from agent.grid.phases import PHASES
 from agent.protocol.peer import Address
-from sim_host.follow.devices.registers import AVAILABLE, CHARGE, LOAD, SETPOINT, VOLTAGE, Bank, Command, Inverter, Meter
+from sim_host.follow.devices.registers import (
+    AVAILABLE,
+    CHARGE,
+    LOAD,
+    OUTPUT,
+    SETPOINT,
+    VOLTAGE,
+    Bank,
+    Command,
+    Inverter,
+    Meter,
+)
 from sim_host.follow.devices.traits import COMMAND_GAP_S, SLOW_ANSWER_S, named
+from sim_host.follow.units import output
 
 KINDS = ("modbus", "sunspec704", "sunspec123")
 LOOPBACK = "127.0.0.1"
@@ -117,6 +130,8 @@ class Server(ModbusServer):
             raise InputError(f"there is no device of kind {kind!r}. Choose one of {', '.join(KINDS)}.")
         self._bus = bus
         self._generator = generator
+        self._conditions, self._percent = AS_FILED, nan  # as its meters show them
+        self.respond: Callable[[Command], complex] = self._respond_as_shown  # a plant puts its own unit here
         self._meter = Meter(takes_setpoints=generator is not None and kind == "modbus", traits=named(traits))
         banks: dict[int, Bank] = {METER: self._meter}
         self._unit: Meter | Inverter = self._meter
@@ -143,7 +158,7 @@ class Server(ModbusServer):
         # With no inverter, the meter's map holds the rest too.
         registers += (*VOLTAGE, CHARGE) if stores else VOLTAGE
         if generator:
-            registers += SETPOINT[:2] if self.traits.no_timer else SETPOINT
+            registers += (*OUTPUT, *(SETPOINT[:2] if self.traits.no_timer else SETPOINT))
         return (replace(meter, registers=tuple(registers), nominal_volts=NOMINAL_VOLTS),)
 
     def set_voltages(self, voltages: Mapping[int | None, float]) -> None:
@@ -153,13 +168,33 @@ class Server(ModbusServer):
 
     def set_readings(self, load_kw: float, load_kvar: float, available_kw: float) -> None:
         self._meter.show(load_kw, load_kvar, available_kw)
+        if self._generator and (self._generator.solar or available_kw):
+            self._conditions = Conditions(available={self._generator.id: available_kw})
 
     def set_charge(self, percent: float) -> None:
+        self._percent = percent
         self._unit.show_charge(percent)
 
     def command(self) -> Command:
         """The kW cap and the kvar in force now; None where the inverter is on its own."""
         return self._unit.command()
+
+    def output(self) -> complex:
+        """The kW + j kvar that its generator gives now."""
+        return self.respond(self.command())
+
+    def _respond_as_shown(self, command: Command) -> complex:
+        """With no plant behind it, the unit has the sun and the charge that its meters show."""
+        if (unit := self._generator) is None:
+            return 0j
+        if unit.battery:
+            full, empty, kw = self._percent >= 100, self._percent <= 0, unit.battery.kw
+            unit = unit._replace(p_min_kw=0.0 if full else -kw, p_max_kw=0.0 if empty else kw)
+        return output(unit, self._conditions, command)
+
+    def _answer(self, unit: int, function: int, data: bytes) -> bytes | int:
+        self._unit.show_output(self.output())
+        return super()._answer(unit, function, data)
 
 
 async def start_server(kind: str, bus: str, generator: Generator | None, traits: Collection[str] = ()) -> Server:

@@ -33,8 +33,13 @@ class Bench:
         self.supervisors.append(Supervisor(config(tuple(devices), **control)))
         return self.supervisors[-1]
 
-    async def serve(self, kind, *traits):
-        self.servers.append(await start_server(kind, "1", UNIT, traits))
+    def open(self, device, timeout_s=3):
+        """The bare driver."""
+        self.attached.append(device.open(timeout_s, {}))
+        return self.attached[-1]
+
+    async def serve(self, kind, *traits, unit=UNIT):
+        self.servers.append(await start_server(kind, "1", unit, traits))
         return self.servers[-1]
 
     async def close(self):

@@ -103,7 +103,7 @@ def test_points_and_modes_are_those_of_the_published_models():
     for number, points in MODELS.items():
         offset, theirs = 0, {}
         for point in published(number):
-            kind = {"enum16": "uint16", "sunssf": "int16"}.get(point["type"], point["type"])
+            kind = {"enum16": "uint16", "bitfield16": "uint16", "sunssf": "int16"}.get(point["type"], point["type"])
             theirs[point["name"]] = (offset, kind, point.get("sf", ""))
             offset += point["size"]
         assert points == {name: theirs[name] for name in points}
