@@ -8,21 +8,50 @@ from math import isfinite, sqrt
 from agent.averages import fmean
 from agent.devices.config import Site
 from agent.devices.device import LiveDevice
+from agent.devices.quantities import clip
 from agent.grid.elements import Generator
 
 Curve = tuple[tuple[float, float], ...]  # p.u. voltage and a share of the rating; flat beyond its ends
 VOLT_VAR: Curve = ((0.92, 0.44), (0.98, 0.0), (1.02, 0.0), (1.08, -0.44))  # of the kVA; positive is injected
 VOLT_WATT: Curve = ((1.06, 1.0), (1.10, 0.0))  # of the rated kW, for a unit that can turn down to nothing
-STEP_S = 2.0  # between set-points, unless the period is shorter
-SHARE = 0.25  # of the way to the curves in one step; whole steps would swing on a weak feeder
+RESPONSE_S = (10.0, 5.0)  # in which watts and vars go 90% of the way after a step in the voltage
+STEP_S = 1.0  # between set-points, unless the period is shorter; longer steps would swing on a weak feeder
+
+
+def rated_kw(unit: Generator) -> float:
+    """A file that gives no peak leaves the kVA."""
+    return min(max(unit.p_max_kw, unit.battery.kw if unit.battery else 0.0) or unit.kva, unit.kva)
 
 
 def on_curves(unit: Generator, available_kw: float, vm_pu: float) -> tuple[float, float]:
-    """The kW and kvar at this voltage. Vars come first where the kVA cannot carry both, as the standard asks."""
-    rating = unit.kva if isfinite(unit.kva) else max(unit.p_max_kw, available_kw)
-    kvar = min(max(rating * _share(VOLT_VAR, vm_pu), min(unit.q_min_kvar, 0.0)), max(unit.q_max_kvar, 0.0))
-    most = rating * _share(VOLT_WATT, vm_pu)
-    return max(min(available_kw, most, sqrt(max(unit.kva**2 - kvar**2, 0.0))), 0.0), kvar
+    """The kW and kvar that it settles on at this voltage."""
+    return _vars_first(unit, *_targets(unit, max(available_kw, 0.0), vm_pu))
+
+
+def toward_curves(
+    unit: Generator, powers: Sequence[float], available_kw: float, vm_pu: float, seconds: float
+) -> tuple[float, float]:
+    """The kW and kvar that follow `powers` after so long, by the standard's first-order lags."""
+    kw, kvar = (
+        target + (power - target) * 0.1 ** (seconds / response_s)
+        for power, target, response_s in zip(powers, _targets(unit, available_kw, vm_pu), RESPONSE_S, strict=True)
+    )
+    return _vars_first(unit, kw, kvar)
+
+
+def _targets(unit: Generator, available_kw: float, vm_pu: float) -> tuple[float, float]:
+    """A unit that has more than the file's peak is rated for at least that."""
+    kw = max(rated_kw(unit), min(available_kw, unit.kva))
+    kw = kw if isfinite(kw) else available_kw
+    kva = unit.kva if isfinite(unit.kva) else kw
+    kvar = clip(kva * _share(VOLT_VAR, vm_pu), min(unit.q_min_kvar, 0.0), max(unit.q_max_kvar, 0.0))
+    return min(available_kw, kw * _share(VOLT_WATT, vm_pu)), kvar
+
+
+def _vars_first(unit: Generator, kw: float, kvar: float) -> tuple[float, float]:
+    """Where the kVA cannot carry both, as the standard asks."""
+    room = sqrt(max(unit.kva**2 - kvar**2, 0.0))
+    return clip(kw, -room, room), kvar
 
 
 def _share(curve: Curve, vm_pu: float) -> float:
@@ -52,7 +81,5 @@ class LocalControl:
             return None
         fallback = live.device.fallback_kw, live.device.fallback_kvar
         # A solar unit gives what the sun allows below its cap. No curve may start any other kind of unit.
-        most = (unit.kva if isfinite(unit.kva) else unit.p_max_kw) if live.follows_readings else fallback[0]
-        kw, kvar = on_curves(unit, most, fmean(voltages))
-        kw_now, kvar_now = live.written or fallback
-        return kw_now + SHARE * (min(kw, most) - kw_now), kvar_now + SHARE * (kvar - kvar_now)
+        most = rated_kw(unit) if live.follows_readings else fallback[0]
+        return toward_curves(unit, live.written or fallback, most, fmean(voltages), self.step_s)

@@ -1,7 +1,7 @@
 """From the volts that a device shows to the p.u. of its bus, or of that bus's nodes."""
 
 from collections.abc import Mapping
-from math import isfinite, sqrt
+from math import isclose, isfinite, sqrt
 
 from agent.averages import fmean
 from agent.devices.config import Device
@@ -10,16 +10,24 @@ from agent.grid.phases import PHASES
 
 PLAUSIBLE_PU = (0.6, 1.4)  # narrow enough to catch a nominal that is out by the root of 3
 LINES = ("ab", "bc", "ca")
+SPLIT_PHASE_VOLTS = 240.0
+WYE_VOLTS = (208.0, 416.0)  # by which files give a split-phase bus, as if its legs were a wye's
 
 
 def per_unit(shown: Mapping[str, float], device: Device, bus: Bus, unit: Generator) -> tuple[dict[str, float], str]:
     """The usable voltages, keyed like `Readings.voltages`, and what is wrong with any that were left out."""
     nominal = device.nominal_volts or 1e3 * bus.kv
+    is_split = _is_split_phase(shown, nominal)
+    to_neutral = nominal / 2 if is_split else nominal / sqrt(3)
+    if _repeats_its_phase(shown):  # which is across two lines or to neutral, whichever the nominal is nearer to
+        shown = {quantity: volts for quantity, volts in shown.items() if quantity != "volts_ab"}
+        to_neutral = nominal if shown["volts_a"] > sqrt(nominal * to_neutral) else to_neutral
+
     good: dict[str, float] = {}
     bad: dict[str, str] = {}
     for quantity, volts in shown.items():
         terminals = quantity.removeprefix("volts_")
-        base = nominal if terminals in LINES else nominal / sqrt(3)
+        base = nominal if terminals in LINES else to_neutral
         lowest, highest = device.bounds(quantity, PLAUSIBLE_PU[0] * base, PLAUSIBLE_PU[1] * base)
         if lowest <= volts <= highest:
             good[terminals] = volts / base
@@ -34,6 +42,8 @@ def per_unit(shown: Mapping[str, float], device: Device, bus: Bus, unit: Generat
     else:
         nodes = [node for node in bus.phases.nodes if node in PHASES]
         own = [node for node in nodes if unit.phases is None or any(node in leg for leg in unit.phases.legs)]
+        if is_split and phases and len(device.phases or own) == 1:  # both legs are fed from that one phase
+            phases = {} if problem else {"a": fmean(phases.values())}
         wired = device.phases or (own if len(own) == 1 and set(phases) == {"a"} else PHASES)
         seen = {node: phases[name] for name, node in zip("abc", wired, strict=False) if name in phases}
         voltages = {f"{bus.id}.{node}": vm for node, vm in seen.items() if node in nodes}
@@ -41,6 +51,24 @@ def per_unit(shown: Mapping[str, float], device: Device, bus: Bus, unit: Generat
         if voltages and missing and not problem:
             problem = f"it shows no voltage on phase {missing[0]}"
     return voltages, problem or ("" if voltages else f"it shows no voltage of bus {bus.id}")
+
+
+def _live(shown: Mapping[str, float]) -> set[str]:
+    return {quantity.removeprefix("volts_") for quantity, volts in shown.items() if volts > 0}
+
+
+def _is_split_phase(shown: Mapping[str, float], nominal: float) -> bool:
+    """Two legs in opposition, whose voltages add up to that between them. Two phases of a wye give 13% less."""
+    live = _live(shown)
+    if live - set(LINES) != {"a", "b"} or any(isclose(nominal, volts, rel_tol=0.01) for volts in WYE_VOLTS):
+        return False
+    if "ab" in live:
+        return isclose(shown["volts_a"] + shown["volts_b"], shown["volts_ab"], rel_tol=0.05)
+    return isclose(nominal, SPLIT_PHASE_VOLTS, rel_tol=0.05)
+
+
+def _repeats_its_phase(shown: Mapping[str, float]) -> bool:
+    return _live(shown) == {"a", "ab"} and isclose(shown["volts_a"], shown["volts_ab"], rel_tol=0.02)
 
 
 def _is_mapped(node: int, wired: tuple[int, ...] | list[int], shown: Mapping[str, float]) -> bool:

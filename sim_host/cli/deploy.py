@@ -30,7 +30,11 @@ PiPython = Annotated[
 ]
 PiMachine = Annotated[
     str | None,
-    Option(metavar="NAME", help="The Pis' `uname -m`; --download assumes aarch64.", rich_help_panel=_OFFLINE),
+    Option(
+        metavar="NAME",
+        help="armv7l for a 32-bit OS; --download assumes aarch64.",
+        rich_help_panel=_OFFLINE,
+    ),
 ]
 Push = Annotated[bool, Option("--push", help="Install and start the daemons, over ssh.", rich_help_panel=_PUSH)]
 Uninstall = Annotated[

@@ -11,12 +11,12 @@ from agent.grid.elements import Generator
 from sim_host.execution.udp.local_daemons import MOST_DAEMONS
 from sim_host.feeders import Feeder, load_feeder_beside
 from sim_host.feeders.profile import Profile
+from sim_host.follow.devices.servers import KINDS
 from sim_host.follow.devices.traits import Traits
 from sim_host.follow.scenario import Scenario, ScenarioFile
 from sim_host.follow.units import within_rating
 
 TIMEOUT_S = 3.0  # unless the file gives one
-DEVICES = ("modbus", "sunspec704", "sunspec123")
 ACTIONS = ("kill", "restart", "hang", "drop", "stick", "skew")
 
 
@@ -112,7 +112,7 @@ def _edges(
     known = {bus.id for bus in feeder.buses} & {bus.id for bus in plant.buses}
     edges: dict[str, Edge] = {}
     for row in rows:
-        bus, device = row.text("bus"), row.choice("device", DEVICES, "modbus")
+        bus, device = row.text("bus"), row.choice("device", KINDS, "modbus")
         units = [unit for unit in feeder.generators if unit.bus == bus and not unit.source]
         kw, kvar = fallbacks[units[0].id] if units else (0.0, 0.0)
         given = row.number("fallback_kw", kw), row.number("fallback_kvar", kvar)
@@ -128,6 +128,8 @@ def _edges(
             row.problem(f"bus {bus!r} has {len(units)} generators, and a server holds one. Leave it to the host.")
         elif device == "sunspec123" and units and units[0].battery:
             row.problem(f"model 123 cannot charge the battery at bus {bus!r}. Use `device: sunspec704`.", "device")
+        elif device == "sunspec124" and not (units and units[0].battery):
+            row.problem(f"bus {bus!r} has no battery for model 124 to drive. Choose another device.", "device")
         elif device != "modbus" and not (units and (units[0].solar or units[0].battery)):
             row.problem(f"bus {bus!r} has no solar unit to be a SunSpec inverter. Use `device: modbus`.", "device")
         elif not units and given != (0.0, 0.0):

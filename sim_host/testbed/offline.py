@@ -36,7 +36,7 @@ _log = logging.getLogger(__name__)
 
 
 class Target(NamedTuple):
-    """A Pi's Python 3.`minor` and its `uname -m`."""
+    """A Pi's Python 3.`minor` and the machine that it was built for, which `uname -m` need not be."""
 
     minor: int = OLDEST_MINOR
     machine: str = MACHINES[0]
@@ -175,7 +175,10 @@ def python_minor(version: str | None) -> int | None:
 
 def check_machine(machine: str | None) -> None:
     if machine is not None and machine not in MACHINES:
-        raise InputError(f"--pi-machine is {machine[:80]!r}. Give what `uname -m` prints: {', '.join(MACHINES)}.")
+        raise InputError(
+            f"--pi-machine is {machine[:80]!r}. Give one of {', '.join(MACHINES)}. Where `dpkg --print-architecture` "
+            "prints armhf, that is armv7l (armv6l on a Pi 1 or Zero), even if `uname -m` prints aarch64."
+        )
 
 
 def download_wheels(bundles: Sequence[Bundle], folder: Path, target: Target) -> None:

@@ -2,7 +2,7 @@
 
 import asyncio
 import logging
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Iterable, Sequence
 from math import inf
 from typing import TYPE_CHECKING, Any
 
@@ -105,14 +105,6 @@ class Unavailable(Refused):
     """The device is busy, or its gateway cannot reach it."""
 
 
-class PartlyWritten(DeviceError):
-    """A write that went word by word has failed."""
-
-    def __init__(self, cause: DeviceError, words_written: int) -> None:
-        super().__init__(str(cause))
-        self.words_written = words_written
-
-
 _FUNCTION, _ADDRESS, _BUSY = 1, 2, 6
 _REFUSALS = {
     _FUNCTION: (Illegal, "illegal function"),
@@ -133,7 +125,7 @@ class Unit:
         self._id = unit
         self._gap_s = command_gap_s
         self._commanded_at = -inf
-        self._one_by_one = False  # it has function 6 and not 16
+        self.one_by_one = False  # it has function 6 and not 16
 
     def close(self) -> None:
         self._connection.close()
@@ -146,21 +138,28 @@ class Unit:
             raise DeviceError(f"it sent {len(words)} registers in place of {count}")
         return words
 
-    async def write(self, address: int, words: list[int]) -> None:
-        if not self._one_by_one:
-            answer = await self._command(lambda client: client.write_registers(address, words, device_id=self._id))
+    async def write(self, address: int, words: Sequence[int]) -> None:
+        """For a value that does no harm while it is half written."""
+        if not await self.write_at_once(address, words):
+            await self.write_words(address, enumerate(words))
+
+    async def write_at_once(self, address: int, words: Sequence[int]) -> bool:
+        """False, with nothing written, if the unit takes only one word at a time."""
+        if not self.one_by_one:
+            answer = await self._command(lambda client: client.write_registers(address, [*words], device_id=self._id))
             if not answer.isError() or answer.exception_code != _FUNCTION:
                 _granted(answer, f"write register {address}")
-                return
-        for done, word in enumerate(words):
-            try:
-                await self._write_one(address + done, word)
-            except DeviceError as error:
-                raise PartlyWritten(error, done) from None
+                return True
+        return False
+
+    async def write_words(self, address: int, writes: Iterable[tuple[int, int]]) -> None:
+        """Each word at its offset from the address, in turn."""
+        for offset, word in writes:
+            await self._write_one(address + offset, word)
 
     async def _write_one(self, address: int, word: int) -> None:
         answer = await self._command(lambda client: client.write_register(address, word, device_id=self._id))
-        self._one_by_one = not answer.isError() or answer.exception_code != _FUNCTION
+        self.one_by_one = not answer.isError() or answer.exception_code != _FUNCTION
         _granted(answer, f"write register {address}")
 
     async def _command(self, request: Request) -> Any:

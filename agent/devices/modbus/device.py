@@ -1,13 +1,17 @@
-"""What the config of any Modbus device holds, whichever driver it has."""
+"""What all Modbus devices share, whichever driver they have."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import astuple, dataclass, fields
+from math import inf, sqrt
 from typing import Annotated, Any
 
 from agent.devices.config import Control, Device
+from agent.devices.driver import DeviceError, Driver
 from agent.devices.keys import Problems, stated_keys
 from agent.devices.modbus.connection import Connection, Unit
 from agent.formats.addresses import parse_address
+from agent.grid.conditions import Ranges
+from agent.grid.elements import Generator
 
 # Daemons of releases 0.1 and 0.2 digest the keys of both drivers as one row, in this order and with these defaults.
 _DIGESTED_SINCE_0_1 = {
@@ -75,3 +79,41 @@ class ModbusDevice(Device):
         while len(row) > len(_DIGESTED_SINCE_0_1) and row[-1] == defaults[len(row) - 1]:
             row.pop()
         return row + [(key, values[key]) for key in sorted(stated_keys(self).keys() - usual.keys())]
+
+
+class ModbusDriver(Driver):
+    generator = Generator("", "", -inf, inf, -inf, inf)  # as the feeder's file has it, for a daemon to fill in
+
+    def __init__(self, unit: Unit) -> None:
+        self._unit = unit
+
+    def close(self) -> None:
+        self._unit.close()
+
+    def _room(self, quantity: str, other: float, ratings: Ranges) -> tuple[float, float]:
+        """The least and most of one power that is within all ratings, while the other power is at `other`."""
+        unit, stored = self.generator, self.generator.battery.kw if self.generator.battery else 0.0
+        circle = sqrt(max(min(unit.kva, ratings.kva) ** 2 - other**2, 0.0))
+        if quantity == "p_kw":
+            lowest, highest = min(unit.p_min_kw, -stored), max(unit.p_max_kw, stored)
+            return max(lowest, ratings.p_min_kw, -circle), min(highest, ratings.p_max_kw, circle)
+        return max(unit.q_min_kvar, ratings.q_min_kvar, -circle), min(unit.q_max_kvar, ratings.q_max_kvar, circle)
+
+
+def in_safe_order(kw: float, kvar: float, kvar_before: float | None) -> list[tuple[str, float]]:
+    """The powers to write, so that each passing pair is no larger than the old pair or than the new.
+
+    That takes Q first if it shrinks, and last if it grows. A Q that is not known is first taken to zero.
+    """
+    p, q = ("p_kw", kw), ("q_kvar", kvar)
+    if kvar_before is None:
+        return [("q_kvar", 0.0), p, q]
+    return [q, p] if abs(kvar) < abs(kvar_before) else [p, q]
+
+
+def partly_written(error: DeviceError, done: Sequence[str], failed: str) -> DeviceError:
+    """The error of one power, which also says if the other has got through."""
+    if not done or done[-1] == failed:
+        return error
+    first, second = "PQ" if failed == "q_kvar" else "QP"
+    return DeviceError(f"{first} was written, but not {second}: {error}")

@@ -1,17 +1,18 @@
 """The driver for a device whose registers are listed in the config."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import combinations, product
 from math import inf, isclose, isfinite
 from typing import Annotated, Any, Literal
 
 from agent.devices.config import Control, Device
-from agent.devices.driver import DeviceError, Driver, Held
+from agent.devices.driver import DeviceError, Driver, Held, Refused
 from agent.devices.keys import Problems
-from agent.devices.modbus.codec import TYPES, decode, encode
-from agent.devices.modbus.connection import Illegal, PartlyWritten, Unit
-from agent.devices.modbus.device import ModbusDevice
+from agent.devices.modbus.codec import TYPES, decode
+from agent.devices.modbus.connection import Unavailable, Unit
+from agent.devices.modbus.device import ModbusDevice, ModbusDriver, in_safe_order, partly_written
+from agent.devices.modbus.halves import Layout, Words, WordWrites, word_writes
 from agent.devices.quantities import OUTPUTS, POWERS, QUANTITIES, WRITTEN
 from agent.grid.conditions import Ranges
 
@@ -34,6 +35,13 @@ class Register:
     def end(self) -> int:
         """The address after its last word."""
         return self.address + TYPES[self.type].words
+
+    @property
+    def layout(self) -> Layout:
+        return Layout(self.type, self.word_order)
+
+    def words(self, value: float) -> Words:
+        return self.layout.words(value / (self.sign * self.scale))
 
     @property
     def range(self) -> tuple[float, float]:
@@ -103,15 +111,13 @@ class MappedDevice(ModbusDevice):
         return RegisterMap(self, self.open_unit(timeout_s, shared))
 
 
-class RegisterMap(Driver):
+class RegisterMap(ModbusDriver):
     def __init__(self, device: MappedDevice, unit: Unit) -> None:
+        super().__init__(unit)
         self._device = device
-        self._unit = unit
-        self._written: dict[str, float] = {}  # as the registers took them, by quantity
+        self._powers = {register.quantity: register for register in device.registers if register.quantity in POWERS}
+        self._written: dict[str, Words] = {}  # by power
         self.unprotected = "revert_s" not in device.quantities
-
-    def close(self) -> None:
-        self._unit.close()
 
     async def read(self, quantities: Sequence[str]) -> dict[str, float]:
         values = {}
@@ -132,42 +138,108 @@ class RegisterMap(Driver):
 
     async def write(self, kw: float, kvar: float, revert_s: int) -> None:
         """The timer goes first, so that no set-point is ever in force without it."""
-        done: list[str] = []
-        for values in ({"revert_s": float(revert_s)}, {"p_kw": kw, "q_kvar": kvar}):
-            for block in _blocks(register for register in self._device.registers if register.quantity in values):
-                words = [encode(values[r.quantity] / (r.sign * r.scale), r.type, r.word_order) for r in block]
-                try:
-                    await self._unit.write(block[0].address, [word for own in words for word in own])
-                except DeviceError as error:
-                    if isinstance(error, PartlyWritten):
-                        done += [r.quantity for r in block if r.end <= block[0].address + error.words_written]
-                    if "p_kw" in done or "q_kvar" in done:
-                        first, second = "PQ" if "p_kw" in done else "QP"
-                        raise DeviceError(f"{first} was written, but not {second}: {error}") from None
-                    raise
-                done += [register.quantity for register in block]
-                self._written |= {r.quantity: _value(r, own) for r, own in zip(block, words, strict=True)}
+        for register in self._device.registers:
+            if register.quantity == "revert_s":
+                await self._unit.write(register.address, register.words(revert_s))
+        wanted = {"p_kw": kw, "q_kvar": kvar}
+        if len(blocks := _blocks(self._powers.values())) == 1:
+            new = {register.quantity: register.words(wanted[register.quantity]) for register in blocks[0]}
+            if await self._unit.write_at_once(blocks[0][0].address, [word for own in new.values() for word in own]):
+                self._written = new
+                return
+
+        # They cannot change at one instant, so the way from the old set-point matters.
+        old = self._written | await self._shown()
+        if not self._unit.one_by_one and await self._write_each(self._moves(old, kw, kvar)):
+            return
+        await self._write_by_words(old, wanted)
+
+    def _moves(self, old: Mapping[str, Words], kw: float, kvar: float) -> list[tuple[str, float]]:
+        if len(self._powers) == 1:
+            return [move for move in zip(POWERS, (kw, kvar), strict=True) if move[0] in self._powers]
+        return in_safe_order(kw, kvar, _value(self._powers["q_kvar"], old["q_kvar"]) if "q_kvar" in old else None)
+
+    async def _write_each(self, moves: Sequence[tuple[str, float]], steps: Sequence[WordWrites] = ()) -> bool:
+        """Each power in one request, or else by its `steps`. False if it turns out to need those."""
+        for n, (quantity, value) in enumerate(moves):
+            register = self._powers[quantity]
+            try:
+                if steps:
+                    self._written.pop(quantity, None)  # a failure would leave it half written
+                    await self._unit.write_words(register.address, steps[n])
+                elif not await self._unit.write_at_once(register.address, register.words(value)):
+                    return False
+            except DeviceError as error:
+                raise partly_written(error, [done for done, _ in moves[:n]], quantity) from None
+            self._written[quantity] = register.words(value)
+        return True
+
+    async def _write_by_words(self, old: Mapping[str, Words], wanted: dict[str, float]) -> None:
+        """An integer leaps as it changes sign. If even the whole rating has no room for that, it stops at zero."""
+        stuck = [q for q in self._powers if self._steps({q: old[q]} if q in old else {}, [(q, wanted[q])]) is None]
+        wanted |= {quantity: _nearest_zero(self._powers[quantity], old[quantity]) for quantity in stuck}
+        moves = self._moves(old, wanted["p_kw"], wanted["q_kvar"])
+        if (steps := self._steps(old, moves)) is None:  # each leaps while the other is at zero
+            p, q = (self._powers[quantity] for quantity in POWERS)
+            moves = [
+                ("p_kw", _nearest_zero(p, old.get("p_kw"))),
+                ("q_kvar", _nearest_zero(q, q.words(wanted["q_kvar"]))),
+            ]
+            moves += wanted.items()
+            steps = self._steps(old, moves)
+        if steps is not None:
+            await self._write_each(moves, steps)
+        if stuck or steps is None:
+            raise Refused(
+                f"it takes one word at a time, so '{(stuck or POWERS)[0]}' cannot change sign within the rating. "
+                "Map a 16-bit or float register, or one with a finer scale"
+            )
+
+    def _steps(self, old: Mapping[str, Words], moves: Sequence[tuple[str, float]]) -> list[WordWrites] | None:
+        """The words to write for each move, or None if one would pass a rating."""
+        state, steps = dict(old), []
+        for quantity, value in moves:
+            register = self._powers[quantity]
+            other = sum(_value(self._powers[name], words) for name, words in state.items() if name != quantity)
+            allowed = [bound / (register.sign * register.scale) for bound in self._room(quantity, other, Ranges())]
+            if (writes := word_writes(register.layout, state.get(quantity), register.words(value), allowed)) is None:
+                return None
+            state[quantity] = register.words(value)
+            steps.append(writes)
+        return steps
+
+    async def _shown(self) -> dict[str, Words]:
+        """The powers that can be read back."""
+        shown = {}
+        for quantity, register in self._powers.items():
+            try:
+                words = tuple(await self._unit.read(register.address, TYPES[register.type].words))
+            except Unavailable:
+                raise
+            except Refused:  # it can only be written
+                continue
+            if isfinite(_value(register, words)) and not self._device.write_only:
+                shown[quantity] = words
+        return shown
 
     async def held(self) -> Held:
-        shown = {}
-        for register in self._device.registers:
-            if register.quantity in POWERS:
-                try:
-                    words = await self._unit.read(register.address, TYPES[register.type].words)
-                except Illegal:  # it can only be written
-                    continue
-                if isfinite(value := _value(register, words)) and not self._device.write_only:
-                    shown[register.quantity] = value
+        shown = {quantity: _value(self._powers[quantity], words) for quantity, words in (await self._shown()).items()}
+        written = {quantity: _value(self._powers[quantity], words) for quantity, words in self._written.items()}
         changed = any(
-            not isclose(value, self._written[quantity], rel_tol=0.01, abs_tol=0.1)  # a device may round
+            not isclose(value, written[quantity], rel_tol=0.01, abs_tol=0.1)  # a device may round
             for quantity, value in shown.items()
-            if quantity in self._written
+            if quantity in written
         )
         return Held(shown.get("p_kw"), shown.get("q_kvar"), changed)
 
 
-def _value(register: Register, words: list[int]) -> float:
+def _value(register: Register, words: Sequence[int]) -> float:
     return register.sign * register.scale * decode(words, register.type, register.word_order)
+
+
+def _nearest_zero(register: Register, words: Words | None) -> float:
+    """The value nearest to zero that it can reach from these words with no change of sign."""
+    return -register.sign * register.scale if words and register.layout.value(words) < 0 else 0.0
 
 
 def _blocks(registers: Iterable[Register]) -> list[list[Register]]:

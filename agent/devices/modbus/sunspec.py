@@ -1,4 +1,4 @@
-"""The driver for a SunSpec inverter or meter. It commands model 704 if that can set active power, or else 123."""
+"""The driver for a SunSpec inverter or meter. It commands model 704 if it can, or else 124 or 123."""
 
 import logging
 from collections.abc import Iterable, Mapping, Sequence
@@ -8,10 +8,17 @@ from typing import Any, Literal
 
 from agent.devices.config import Device
 from agent.devices.driver import DeviceError, Driver, Held, Refused, now
-from agent.devices.modbus.codec import decode, encode
 from agent.devices.modbus.connection import Unit
-from agent.devices.modbus.device import ModbusDevice
-from agent.devices.modbus.sunspec_controls import CONTROL_MODELS, Knob, Ratings, choose, ratings_of, within
+from agent.devices.modbus.device import ModbusDevice, ModbusDriver, in_safe_order, partly_written
+from agent.devices.modbus.sunspec_controls import (
+    ACTIVE,
+    CONTROL_MODELS,
+    Knob,
+    Ratings,
+    choose,
+    ratings_of,
+    within,
+)
 from agent.devices.modbus.sunspec_models import (
     CHARGE_POINTS,
     METERS,
@@ -21,13 +28,14 @@ from agent.devices.modbus.sunspec_models import (
     Model,
     Scan,
 )
+from agent.devices.modbus.sunspec_writer import KnobWriter
 from agent.devices.quantities import OUTPUTS, POWERS, VOLTS
 from agent.grid.conditions import Ranges
 
 log = logging.getLogger("opf-agent")
 
 RESCAN_S = 300.0  # between searches for a voltage model, or readings of all ratings, which are too slow for every run
-TIMER_STEP_S = 1.0  # by which a device's timer may run out early
+CAP_SLACK = 0.02  # of the rating, by which an output may be above a cap that it obeys
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -39,6 +47,8 @@ class SunSpecDevice(ModbusDevice):
     read_output: bool = True  # from an inverter model; false for a hybrid that shows solar and battery as one
     q_sign: Literal[1, -1] = 1  # -1 for an inverter whose positive vars are absorbed
     cyclic_writes: bool = False  # write the timer, revert value, mode and enable with every set-point
+    drives: Literal["auto", "battery", "solar"] = "auto"  # which part of a hybrid; by default, what the generator is
+    renew_enable: Literal["auto", "never", "again", "toggle"] = "auto"  # what model 123 needs to take a new value
 
     voltage_advice = "Set 'read_voltage: true'"
 
@@ -60,20 +70,17 @@ class SunSpecDevice(ModbusDevice):
         return SunSpec(self, self.open_unit(timeout_s, shared))
 
 
-class SunSpec(Driver):
+class SunSpec(ModbusDriver):
     def __init__(self, device: SunSpecDevice, unit: Unit) -> None:
+        super().__init__(unit)
         self._device = device
-        self._unit = unit
         self._scan = Scan(unit)
-        self._written: dict[Knob, float] = {}  # each value, as its registers took it
-        self._holds_until: dict[Knob, float] = {}  # the earliest that each timer can run out
+        self._writer = KnobWriter(unit, self._scan, device.label, device.write_only, device.cyclic_writes)
+        self._writer.renewal = device.renew_enable
         self._models: dict[int, Model] = {}  # those with ratings and controls, as last read
         self._models_at = -inf
-        self._has_warned = False
+        self._above_cap_kw = inf  # its output at the last write, if that was above the cap
         self.unprotected = False  # until its models show that it has no timer
-
-    def close(self) -> None:
-        self._unit.close()
 
     async def read(self, quantities: Sequence[str]) -> dict[str, float]:
         if any(quantity in VOLTS for quantity in quantities):
@@ -123,7 +130,8 @@ class SunSpec(Driver):
     async def ratings(self) -> Ranges:
         """Every write reads them all, so here one request mostly does, to show that the device answers."""
         if self._models and now() - self._models_at < RESCAN_S:
-            self._models |= await self._scan.read([min(self._models, key=CONTROL_MODELS.index)])
+            fresh = await self._scan.read([min(self._models, key=CONTROL_MODELS.index)])
+            self._models = self._models | fresh
         else:
             await self._read_controls()
         ratings, active, reactive = self._controls()
@@ -135,14 +143,18 @@ class SunSpec(Driver):
 
     def _controls(self) -> tuple[Ratings, Knob | None, Knob | None]:
         """The ratings, and the knobs for P and Q, by the models as last read."""
-        ratings = ratings_of(self._models)
-        return ratings, *choose(self._models, ratings, self._device.write_only)
+        device, ratings = self._device, ratings_of(self._models)
+        is_battery = device.read_soc or self.generator.battery is not None
+        battery = is_battery if device.drives == "auto" else device.drives == "battery"
+        if device.drives == "solar" or (device.drives == "auto" and self.generator.solar and not battery):
+            ratings = ratings._replace(discharging_w=inf)
+        return ratings, *choose(self._models, ratings, device.write_only, battery)
 
     def _required(self, active: Knob | None) -> Knob:
         if active is None:
             self._scan.forget()
             self._models_at = -inf
-            raise Refused("it has no usable control of active power in model 704 or 123")
+            raise Refused("it has no usable control of active power in model 704 or 123, or for a battery 124")
         return active
 
     async def write(self, kw: float, kvar: float, revert_s: int) -> None:
@@ -151,20 +163,29 @@ class SunSpec(Driver):
         ratings, active, reactive = self._controls()
         active = self._required(active)
         ranges = ratings.ranges(active, reactive)
-        w, var = (1e3 * x for x in within(ranges, kw, kvar))
-        safe_w, safe_var = (1e3 * x for x in within(ranges, self._device.fallback_kw, self._device.fallback_kvar))
-        knobs = [knob for knob in (active, reactive) if knob]
-        self.unprotected = not all(models[knob.model].has(knob.timer) for knob in knobs)
+        knobs = {quantity: knob for quantity, knob in zip(POWERS, (active, reactive), strict=True) if knob}
+        self.unprotected = not all(models[knob.model].has(knob.timer) for knob in knobs.values())
         self.controls_kvar = reactive is not None
-        setting, safe = (ratings.setting(active, x) for x in (w, safe_w))
-        await self._turn(models[active.model], active, setting, safe, revert_s)
-        if reactive is not None:
-            setting, safe = (ratings.setting(reactive, x, self._device.q_sign) for x in (var, safe_var))
+        if self._device.renew_enable == "auto" and any(knob.model == 123 for knob in knobs.values()):
+            await self._learn_renewal(active, ratings)
+
+        wanted = within(ranges, kw, kvar)
+        fallback = dict(zip(POWERS, within(ranges, self._device.fallback_kw, self._device.fallback_kvar), strict=True))
+        state = {quantity: self._in_force(models[knob.model], knob, ratings) for quantity, knob in knobs.items()}
+        done: list[str] = []
+        for quantity, power in in_safe_order(*wanted, state["q_kvar"]) if reactive else [("p_kw", wanted[0])]:
+            knob = knobs[quantity]
+            other = sum(value or 0.0 for name, value in state.items() if name != quantity)
+            powers = power, fallback[quantity], *self._room(quantity, other, ranges)
+            setting, safe, *room = (ratings.setting(knob, 1e3 * each, self._sign(knob)) for each in powers)
             try:
-                await self._turn(models[reactive.model], reactive, setting, safe, revert_s)
+                await self._writer.turn(models[knob.model], knob, setting, safe, room, revert_s)
             except DeviceError as error:
-                raise DeviceError(f"P was written, but not Q: {error}") from None
-        self.reverts_to_fallback = all(k.revert and models[k.model].has(k.timer, *k.revert) for k in knobs)
+                raise partly_written(error, done, quantity) from None
+            state[quantity] = power
+            done.append(quantity)
+
+        self.reverts_to_fallback = all(k.revert and models[k.model].has(k.timer, *k.revert) for k in knobs.values())
         if reactive is None and abs(kvar) >= 1e-3:
             raise Refused("it has no usable control of reactive power, so only P was written")
         if active.is_cap and kw <= -1e-3:
@@ -177,51 +198,40 @@ class SunSpec(Driver):
         knobs, changed = (active, reactive), False
         self.unprotected = not all(models[knob.model].has(knob.timer) for knob in knobs if knob)
         powers: list[float | None] = [None, None]
-        for n, (knob, sign) in enumerate(zip(knobs, (1, self._device.q_sign), strict=True)):
+        for n, knob in enumerate(knobs):
             if knob is None:
                 continue
-            model, written = models[knob.model], self._written.get(knob)
+            model, written = models[knob.model], self._writer.written.get(knob)
             setting = model.value(knob.value) if model.has(knob.value) and not self._device.write_only else written
             if setting is None or any(model.value(name) != number for name, number in knob.switches):
                 changed |= written is not None
             else:
-                powers[n] = ratings.power(knob, sign * setting) / 1e3
+                powers[n] = ratings.power(knob, self._sign(knob) * setting) / 1e3
                 changed |= written is not None and not isclose(setting, written, rel_tol=0.01, abs_tol=0.1)
         return Held(powers[0], powers[1], changed)
 
-    async def _turn(self, model: Model, knob: Knob, setting: float, safe: float, revert_s: int) -> None:
-        """What makes it revert goes first, and the enable last. Only the value is sure not to be kept in flash."""
-        await self._keep(model, knob.timer, revert_s)
-        if knob.revert:
-            value, enable = knob.revert
-            await self._keep(model, value, safe)
-            await self._keep(model, enable, model.has(value))
-        began = now()
-        self._written[knob] = await self._put(model, knob.value, setting)
-        expected_on = now() < self._holds_until.get(knob, -inf)
-        if model.value(knob.enable) == 1 and not expected_on:  # its timer may have run out since it was read
-            model = (await self._scan.read([model.id])).get(model.id, model._replace(words=()))
-        elif model.value(knob.enable) != 1 and expected_on and not self._has_warned:
-            self._has_warned = True
-            advice = "If only writing that restarts its revert timer, set 'cyclic_writes: true'"
-            log.warning("%s: it has lost its %s, which is written again. %s", self._device.label, knob.enable, advice)
-        for name, number in knob.switches:
-            await self._keep(model, name, number)
-        self._holds_until[knob] = began + revert_s - TIMER_STEP_S
+    def _sign(self, knob: Knob) -> int:
+        return 1 if knob in ACTIVE else self._device.q_sign
 
-    async def _keep(self, model: Model, name: str, number: float) -> None:
-        """Write a point that the device implements, unless it holds this already."""
-        if model.has(name):
-            differs = _words(model, name, number) != _words(model, name, model.value(name))
-            if differs or self._device.cyclic_writes:
-                await self._put(model, name, number)
+    def _in_force(self, model: Model, knob: Knob, ratings: Ratings) -> float | None:
+        """In kW or kvar; 0 if it is switched off, and None if it is not known."""
+        if model.value(knob.enable) != knob.on:
+            return 0.0
+        setting = self._writer.setting(model, knob)
+        return None if setting is None else ratings.power(knob, self._sign(knob) * setting) / 1e3
 
-    async def _put(self, model: Model, name: str, number: float) -> float:
-        offset, kind, _ = MODELS[model.id][name]
-        words = _words(model, name, number)
-        await self._unit.write(model.address + offset, words)
-        return decode(words, kind) * model.step(name)
-
-
-def _words(model: Model, name: str, number: float) -> list[int]:
-    return encode(number / model.step(name), MODELS[model.id][name].type)
+    async def _learn_renewal(self, active: Knob, ratings: Ratings) -> None:
+        """Only Fronius is known to need its enable again. Other makers may keep that in flash, which wears out."""
+        writer = self._writer
+        if writer.renewal == "auto":
+            writer.renewal = "again" if "fronius" in (await self._scan.maker()).lower() else "never"
+        if writer.renewal != "again" or not active.is_cap or active not in writer.written:
+            return
+        # A unit that is above its cap at two writes in a row, and is not on its way down, has not taken it.
+        output_kw = (await self._outputs()).get("output_kw", -inf)
+        above = 1e3 * output_kw > ratings.power(active, writer.written[active]) + CAP_SLACK * ratings.w
+        if above and output_kw >= self._above_cap_kw:
+            writer.renewal = "toggle"
+            writer.written.clear()
+            log.warning("%s: it ignores new limits, so its enable is now switched off and on", self._device.label)
+        self._above_cap_kw = output_kw if above else inf

@@ -16,11 +16,12 @@ class Knob(NamedTuple):
 
     model: int
     value: str
-    percent_of: str  # "w" or "var", the device's maximum; empty for watts or vars
+    percent_of: str  # "w", "var" or "storage", the device's maximum; empty for watts or vars
     enable: str
     timer: str
     mode: tuple[str, int] | None = None
     revert: tuple[str, str] | None = None  # the value and the enable that hold once the timer has run out
+    on: int = 1  # what its enable is given
 
     @property
     def is_cap(self) -> bool:
@@ -30,12 +31,15 @@ class Knob(NamedTuple):
     @property
     def switches(self) -> list[tuple[str, int]]:
         """What must hold for the value to count, in the order of writing."""
-        return [*([self.mode] if self.mode else []), (self.enable, 1)]
+        return [*([self.mode] if self.mode else []), (self.enable, self.on)]
 
 
+# Model 124 keeps a battery's power between -InWRte and OutWRte, so closing that window on a power commands it.
+STORAGE = Knob(124, "OutWRte", "storage", "StorCtl_Mod", "InOutWRte_RvrtTms", on=0b11)
 ACTIVE = (  # best first
     Knob(704, "WSet", "", "WSetEna", "WSetRvrtTms", ("WSetMod", 1), ("WSetRvrt", "WSetEnaRvrt")),
     Knob(704, "WSetPct", "w", "WSetEna", "WSetRvrtTms", ("WSetMod", 0), ("WSetPctRvrt", "WSetEnaRvrt")),
+    STORAGE,
     Knob(704, "WMaxLimPct", "w", "WMaxLimPctEna", "WMaxLimPctRvrtTms", None, ("WMaxLimPctRvrt", "WMaxLimPctEnaRvrt")),
     Knob(123, "WMaxLimPct", "w", "WMaxLim_Ena", "WMaxLimPct_RvrtTms"),
 )
@@ -56,11 +60,14 @@ class Ratings(NamedTuple):
     va: float
     injected_var: float
     absorbed_var: float
+    storage_w: float  # of which model 124's rates are a share
 
     def ranges(self, active: Knob, reactive: Knob | None) -> Ranges:
         """What these knobs can command. A cap is on all that the inverter gives, and not on its battery."""
         lowest_w = 0.0 if active.is_cap else -min(self.w, self.charging_w)
         highest_w = self.w if active.is_cap else min(self.w, self.discharging_w)
+        if active == STORAGE:
+            lowest_w, highest_w = max(lowest_w, -self.storage_w), min(highest_w, self.storage_w)
         lowest_var, highest_var = (-self.absorbed_var, self.injected_var) if reactive else (0.0, 0.0)
         if reactive and reactive.percent_of == "w":
             lowest_var, highest_var = max(lowest_var, -self.w), min(highest_var, self.w)
@@ -70,8 +77,7 @@ class Ratings(NamedTuple):
         """A power in the knob's unit; NaN if that takes a rating that is unknown."""
         if not knob.percent_of:
             return sign * power
-        whole = self.w if knob.percent_of == "w" else self.injected_var if power >= 0 else self.absorbed_var
-        if whole == inf:
+        if (whole := self._whole(knob, power)) == inf:
             return nan
         return sign * clip(100 * power / whole, -100, 100)
 
@@ -79,8 +85,11 @@ class Ratings(NamedTuple):
         """In watts or vars, from a setting that is positive when injected."""
         if not knob.percent_of:
             return setting
-        whole = self.w if knob.percent_of == "w" else self.injected_var if setting >= 0 else self.absorbed_var
-        return setting * whole / 100
+        return setting * self._whole(knob, setting) / 100
+
+    def _whole(self, knob: Knob, injected: float) -> float:
+        var = self.injected_var if injected >= 0 else self.absorbed_var
+        return {"w": self.w, "var": var, "storage": self.storage_w}[knob.percent_of]
 
 
 def within(ranges: Ranges, kw: float, kvar: float) -> tuple[float, float]:
@@ -98,6 +107,7 @@ _RATINGS = (
     ((702, "VAMax"), (702, "VAMaxRtg"), (121, "VAMax"), (120, "VARtg")),
     ((702, "VarMaxInj"), (702, "VarMaxInjRtg"), (121, "VArMaxQ1"), (120, "VArRtgQ1")),
     ((702, "VarMaxAbs"), (702, "VarMaxAbsRtg"), (121, "VArMaxQ4"), (120, "VArRtgQ4")),
+    ((124, "WChaMax"),),
 )
 
 
@@ -107,11 +117,16 @@ def ratings_of(models: Mapping[int, Model]) -> Ratings:
     return Ratings(*(next((abs(value) for value in values if abs(value) > 0), inf) for values in stated))
 
 
-def choose(models: Mapping[int, Model], ratings: Ratings, write_only: bool) -> tuple[Knob | None, Knob | None]:
+def choose(
+    models: Mapping[int, Model], ratings: Ratings, write_only: bool, battery: bool
+) -> tuple[Knob | None, Knob | None]:
     """The knobs for P and Q. A write-only value reads as not implemented, so only its scale factor vouches for it.
 
     That is taken as enough if the config says so, or if the device would otherwise have no control of P.
     """
+
+    # A hybrid's cap is on its solar too, so it is never used for a battery that has a control of its own.
+    actives = tuple(knob for knob in ACTIVE if (not knob.is_cap if battery and 124 in models else knob != STORAGE))
 
     def best(knobs: tuple[Knob, ...], blind: bool) -> Knob | None:
         for knob in knobs:
@@ -122,6 +137,6 @@ def choose(models: Mapping[int, Model], ratings: Ratings, write_only: bool) -> t
                     return knob
         return None
 
-    if not write_only and (active := best(ACTIVE, False)):
+    if not write_only and (active := best(actives, False)):
         return active, best(REACTIVE, False)
-    return best(ACTIVE, True), best(REACTIVE, False) or best(REACTIVE, True)
+    return best(actives, True), best(REACTIVE, False) or best(REACTIVE, True)

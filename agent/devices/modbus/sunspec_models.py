@@ -11,6 +11,8 @@ from agent.devices.modbus.connection import Illegal, Unavailable, Unit
 
 MARKER = [0x5375, 0x6E53]  # "SunS"
 BASES = (40000, 0, 50000)
+COMMON = 1  # the model that begins with the maker's name
+MAKER_WORDS = 16
 END = 0xFFFF  # in place of a model's ID
 MOST_MODELS = 200  # that a scan passes
 
@@ -216,6 +218,16 @@ class Scan:
                 self._ended_at = now()
             return self._found
 
+    async def maker(self) -> str:
+        """Empty if the device does not say."""
+        if COMMON not in (found := await self.found()):
+            return ""
+        try:
+            words = await self._unit.read(found[COMMON][0] + 2, MAKER_WORDS)
+        except Illegal:
+            return ""
+        return b"".join(word.to_bytes(2) for word in words).decode(errors="replace").strip("\0 ")
+
     async def base(self) -> int:
         for base in BASES:
             if await self._pair(base) == MARKER:
@@ -240,7 +252,7 @@ class Scan:
             model, length = await self._pair(self._ahead) or (END, 0)  # some devices have no end marker
             if model in (END, 0) or self._ahead + length + 2 > 0x10000:
                 return
-            if model in MODELS:
+            if model in MODELS or model == COMMON:
                 self._found.setdefault(model, (self._ahead, length))
             self._ahead += length + 2
             self._seen += 1

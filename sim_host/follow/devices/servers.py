@@ -6,11 +6,13 @@ import struct
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import replace
 from math import inf, nan, sqrt
+from statistics import fmean
 from time import monotonic
 
 from agent.devices.config import Device
 from agent.devices.modbus.register_map import MappedDevice
 from agent.devices.modbus.sunspec import SunSpecDevice
+from agent.devices.voltage import SPLIT_PHASE_VOLTS
 from agent.errors import InputError
 from agent.grid.conditions import AS_FILED, Conditions
 from agent.grid.elements import Generator
@@ -27,11 +29,12 @@ from sim_host.follow.devices.registers import (
     Command,
     Inverter,
     Meter,
+    rating_kva,
 )
-from sim_host.follow.devices.traits import COMMAND_GAP_S, SLOW_ANSWER_S, named
-from sim_host.follow.units import output
+from sim_host.follow.devices.traits import COMMAND_GAP_S, RAMP_S, SLOW_ANSWER_S, named
+from sim_host.follow.units import ON_ITS_OWN, output
 
-KINDS = ("modbus", "sunspec704", "sunspec123")
+KINDS = ("modbus", "sunspec704", "sunspec123", "sunspec124")
 LOOPBACK = "127.0.0.1"
 METER, INVERTER = 1, 2  # unit IDs
 NOMINAL_VOLTS = 480.0  # line to line, behind the equipment's own transformer; 0.01 V is then 4e-5 p.u.
@@ -119,6 +122,8 @@ class ModbusServer:
                 return _BUSY
             self._commanded_at[unit] = monotonic()
         words = [count] if function == 6 else list(struct.unpack_from(f">{count}H", data, 5))
+        if self.banks[unit].is_illegal(address, words):
+            return _ILLEGAL_VALUE
         return data[:4] if self.banks[unit].write(address, words) else _ILLEGAL_ADDRESS
 
 
@@ -128,7 +133,7 @@ class Server(ModbusServer):
     def __init__(self, kind: str, bus: str, generator: Generator | None, traits: Collection[str] = ()) -> None:
         if kind not in KINDS:
             raise InputError(f"there is no device of kind {kind!r}. Choose one of {', '.join(KINDS)}.")
-        self._bus = bus
+        self._kind, self._bus = kind, bus
         self._generator = generator
         self._conditions, self._percent = AS_FILED, nan  # as its meters show them
         self.respond: Callable[[Command], complex] = self._respond_as_shown  # a plant puts its own unit here
@@ -138,6 +143,9 @@ class Server(ModbusServer):
         if generator is not None and kind != "modbus":
             banks[INVERTER] = self._unit = Inverter(int(kind.removeprefix("sunspec")), generator, named(traits))
         super().__init__(banks, traits)
+        self._repeats = self.traits.repeated_voltage and INVERTER in banks
+        self._nominal_volts = SPLIT_PHASE_VOLTS if self.traits.split_phase or self._repeats else NOMINAL_VOLTS
+        self._ramped: tuple[complex, float] | None = None  # its last output, and the time of that
 
     @property
     def devices(self) -> tuple[Device, ...]:
@@ -153,18 +161,28 @@ class Server(ModbusServer):
         meter = MappedDevice(address, unit=METER, bus=self._bus, generator=generator, registers=tuple(registers))
         if INVERTER in self.banks:
             inverter = SunSpecDevice(address, unit=INVERTER, generator=generator, read_voltage=True, read_soc=stores)
-            return meter, replace(inverter, nominal_volts=NOMINAL_VOLTS)
+            if self._kind == "sunspec124":
+                inverter = replace(inverter, drives="battery")
+            if self.traits.enable_toggled:
+                inverter = replace(inverter, renew_enable="toggle")
+            return meter, replace(inverter, nominal_volts=self._nominal_volts)
 
         # With no inverter, the meter's map holds the rest too.
         registers += (*VOLTAGE, CHARGE) if stores else VOLTAGE
         if generator:
             registers += (*OUTPUT, *(SETPOINT[:2] if self.traits.no_timer else SETPOINT))
-        return (replace(meter, registers=tuple(registers), nominal_volts=NOMINAL_VOLTS),)
+        return (replace(meter, registers=tuple(registers), nominal_volts=self._nominal_volts),)
 
     def set_voltages(self, voltages: Mapping[int | None, float]) -> None:
         """In p.u. by phase, or under None for a balanced bus. Other phases show as not implemented."""
-        vm = (voltages.get(phase, voltages.get(None, nan)) for phase in PHASES)
-        self._unit.show_volts([each * NOMINAL_VOLTS / sqrt(3) for each in vm])
+        volts = self._nominal_volts * fmean(voltages.values() or [nan])
+        if self.traits.split_phase:
+            self._unit.show_volts([volts / 2, volts / 2, nan, volts])
+        elif self._repeats:
+            self._unit.show_volts([volts, nan, nan, volts])
+        else:
+            vm = (voltages.get(phase, voltages.get(None, nan)) for phase in PHASES)
+            self._unit.show_volts([each * NOMINAL_VOLTS / sqrt(3) for each in vm])
 
     def set_readings(self, load_kw: float, load_kvar: float, available_kw: float) -> None:
         self._meter.show(load_kw, load_kvar, available_kw)
@@ -181,12 +199,24 @@ class Server(ModbusServer):
 
     def output(self) -> complex:
         """The kW + j kvar that its generator gives now."""
-        return self.respond(self.command())
+        if self._generator is None:
+            return 0j
+        kva = rating_kva(self._generator, self.traits)
+        power = self.respond(ON_ITS_OWN if self.traits.ignores_setpoint else self.command())
+        if self.traits.small_nameplate and abs(power) > kva:
+            power *= kva / abs(power)
+        if self.traits.slow_ramp:
+            before, then = self._ramped or (power, -inf)
+            if abs(gap := power - before) > (reach := kva * (monotonic() - then) / RAMP_S):
+                on_the_way = before + gap * reach / abs(gap)
+                power = self.respond((on_the_way.real, on_the_way.imag))  # a cloud does not wait for a ramp
+            self._ramped = power, monotonic()
+        return power
 
     def _respond_as_shown(self, command: Command) -> complex:
         """With no plant behind it, the unit has the sun and the charge that its meters show."""
-        if (unit := self._generator) is None:
-            return 0j
+        unit = self._generator
+        assert unit is not None
         if unit.battery:
             full, empty, kw = self._percent >= 100, self._percent <= 0, unit.battery.kw
             unit = unit._replace(p_min_kw=0.0 if full else -kw, p_max_kw=0.0 if empty else kw)

@@ -5,10 +5,11 @@ from dataclasses import replace
 from math import hypot, nan
 from types import SimpleNamespace
 
+import opender
 import pytest
 
 from agent.devices.config import Control
-from agent.devices.curves import on_curves
+from agent.devices.curves import STEP_S, on_curves, toward_curves
 from agent.devices.supervisor import Supervisor
 from agent.grid.elements import Bus, Generator
 from sim_host.follow.devices.servers import start_server
@@ -29,7 +30,52 @@ def test_vars_come_first_and_within_the_units_range():
     assert on_curves(UNIT._replace(q_min_kvar=-5), 50, 1.05) == (50, -5)
 
 
-async def test_it_settles_on_a_weak_feeder_and_gives_way_to_the_fallback_and_to_a_run():
+def open_der(available_kw):
+    """A function from a voltage to its kW and kvar a tenth of a second later, for 400 kW on 450 kVA."""
+    nameplate = {"NP_VA_MAX": 450e3, "NP_P_MAX": 400e3, "NP_Q_MAX_INJ": 198e3, "NP_Q_MAX_ABS": 198e3}
+    nameplate["NP_Q_CAPABILITY_LOW_P"] = "SAME"  # as in a feeder's file, where the range of Q does not depend on P
+    der = opender.DER_PV(**nameplate, QV_MODE_ENABLE=True, PV_MODE_ENABLE=True)
+
+    def run(vm):
+        der.update_der_input(v_pu=vm, f=60, p_dc_kw=available_kw)
+        der.run()
+        return der.p_out_kw, der.q_out_kvar
+
+    return run
+
+
+LARGE = Generator("pv", "farm", 0, 400, -198, 198, 450, solar=True)
+
+
+@pytest.mark.parametrize("available_kw", [150, 400])
+def test_the_curves_are_openders(available_kw):
+    for vm in (0.9 + 0.005 * k for k in range(40)):
+        assert on_curves(LARGE, available_kw, vm) == pytest.approx(open_der(available_kw)(vm), abs=0.01), vm
+
+
+@pytest.mark.parametrize(("before", "after"), [(1.0, 1.08), (1.09, 1.03), (1.0, 0.93)])
+def test_the_response_to_a_step_is_openders(before, after, monkeypatch):
+    monkeypatch.setattr(opender.DER, "t_s", 0.1)
+    theirs, ours = open_der(400), on_curves(LARGE, 400, before)
+    theirs(before)
+    for _ in range(20):
+        ours = toward_curves(LARGE, ours, 400, after, STEP_S)
+        assert ours == pytest.approx([theirs(after) for _ in range(10)][-1], abs=4)  # 1% of the rating
+
+
+@pytest.mark.parametrize(("rise_pu", "meter_lags"), [(0.25, False), (0.14, True)])
+def test_it_settles_where_the_unit_alone_moves_the_voltage_by_far(rise_pu, meter_lags):
+    history = [(0.0, 0.0)] * 2
+    for _ in range(300):
+        kw, kvar = history[-1 - meter_lags]
+        vm = 1.03 + rise_pu * (kw + 0.5 * kvar) / 400
+        history.append(toward_curves(LARGE, history[-1], 400, vm, STEP_S))
+    assert history[-1] == pytest.approx(on_curves(LARGE, 400, vm), abs=0.1)
+    assert 1.06 < vm < 1.1
+
+
+async def test_it_settles_on_a_weak_feeder_and_gives_way_to_the_fallback_and_to_a_run(monkeypatch):
+    monkeypatch.setattr("agent.devices.curves.RESPONSE_S", (0.1, 0.05))  # as its steps are 100 times shorter
     server = await start_server("sunspec704", "farm", UNIT)
     devices = [replace(device, fallback_kw=7) for device in server.devices]
     control = Control(write=True, period_s=0.01, failed_periods=100, curves=True)

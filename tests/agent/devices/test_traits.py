@@ -10,11 +10,12 @@ from agent.grid.area import Area
 from agent.grid.elements import Bus
 from sim_host.follow.devices.registers import SETPOINT
 from sim_host.follow.devices.servers import INVERTER, KINDS, METER
-from sim_host.follow.devices.traits import Traits
+from sim_host.follow.devices.traits import FAULTS, Traits
 from tests.agent.devices.bench import UNIT
 
 AREA = Area((Bus("1", 11),), (), (UNIT,))
-QUICK = [trait for trait in Traits._fields if trait not in ("slow", "one_command_a_second")]
+HABITS = [trait for trait in Traits._fields if trait not in FAULTS]
+QUICK = [trait for trait in HABITS if trait not in ("slow", "one_command_a_second")]
 
 
 async def drive(bench, kind, *traits):
@@ -37,7 +38,7 @@ async def test_each_trait_is_driven_alone_and_with_the_others(bench, kind):
 
 @pytest.mark.slow
 async def test_slow_answers_and_one_command_a_second_are_driven(bench):
-    cases = [["slow"], ["one_command_a_second"], Traits._fields]
+    cases = [["slow"], ["one_command_a_second"], HABITS]
     await asyncio.gather(*(drive(bench, kind, *traits) for kind in KINDS for traits in cases))
 
 

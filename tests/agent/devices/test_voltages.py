@@ -54,6 +54,30 @@ def test_phases_go_to_their_nodes_and_bad_ones_are_left_out(shown, phases, nodes
     assert problem in said if problem else not said
 
 
+@pytest.mark.parametrize(
+    ("volts", "nominal", "expected"),
+    [
+        ({"a": 123, "b": 121.8, "c": math.nan, "ab": 244.8}, 240, 1.02),  # split-phase
+        ({"a": 123, "b": 121.8}, 240, 1.02),
+        ({"a": 122.5, "b": 122.5, "ab": 245}, 208, 1.02),
+        ({"a": 141.34, "b": 141.34, "ab": 244.8}, 240, 1.02),  # two phases of a wye
+        ({"a": 244.8, "b": 0, "ab": 244.8}, 240, 1.02),  # one phase, shown twice
+        ({"a": 244.8, "b": math.nan, "ab": 244.8}, 415.7, 1.02),
+        ({"a": 180, "ab": 180}, 415.7, 0.75),
+    ],
+)
+def test_split_and_single_phases_are_told_from_a_wye(volts, nominal, expected):
+    shown = {f"volts_{name}": value for name, value in volts.items()}
+    meter = replace(METER, nominal_volts=nominal)
+    assert per_unit(shown, meter, Bus("1", 11), UNIT) == (pytest.approx({"1": expected}, abs=1e-4), "")
+
+
+def test_split_legs_are_the_nodes_of_a_secondary_or_stand_for_the_phase_that_feeds_them():
+    shown, meter = {"volts_a": 126, "volts_b": 120, "volts_ab": 246}, replace(METER, nominal_volts=240)
+    for nodes, expected in (((1, 2), {"1.1": 1.05, "1.2": 1}), ((3,), {"1.3": 1.025})):
+        assert per_unit(shown, meter, Bus("1", 11, phases=BusPhases(nodes)), UNIT) == (pytest.approx(expected), "")
+
+
 @pytest.mark.parametrize("kind", KINDS)
 async def test_a_servers_voltages_reach_the_readings_and_are_never_old(bench, kind, caplog):
     server = await bench.serve(kind)
