@@ -1,6 +1,7 @@
 """The `opf-agent` command. It uses argparse, because typer would add 12 MiB to a daemon."""
 
 import logging
+import os
 import socket
 import sys
 from argparse import SUPPRESS, ArgumentParser
@@ -40,7 +41,9 @@ def run(config: Path, keys: Path | None, socket_fd: int | None, lifeline: bool) 
     settings = load_config(config, keys)
     require_packages(settings.devices)
     sock = open_socket(settings.listen) if socket_fd is None else socket.socket(fileno=socket_fd)
-    logging.basicConfig(level=logging.INFO, format="%(message)s", force=True)
+    is_timed = lifeline or "JOURNAL_STREAM" in os.environ  # by the host that started it, or by systemd's journal
+    form = "%(message)s" if is_timed else "%(asctime)s %(message)s"
+    logging.basicConfig(level=logging.INFO, format=form, datefmt="%Y-%m-%dT%H:%M:%S%z", force=True)
     run_loop(serve(settings, sock, lifeline))
 
 

@@ -9,13 +9,13 @@ from typing import Any, TypeVar
 
 from agent.algorithms import BUILT_IN
 from agent.errors import InputError
-from agent.grid.conditions import AS_FILED, Conditions
+from agent.grid.conditions import AS_FILED, Conditions, Readings, Restriction
 from sim_host.execution.in_memory import InMemory
 from sim_host.execution.mpi.ranks import on_ranks
-from sim_host.execution.placement import Testbed, listening_address
+from sim_host.execution.placement import LIST_IT, Testbed, listening_address
 from sim_host.execution.runner import Runner
 from sim_host.execution.suitability import edge_buses, edge_groups, partition_for
-from sim_host.execution.transport import Transport
+from sim_host.execution.transport import Purpose, Transport
 from sim_host.execution.udp.daemons import Daemons
 from sim_host.execution.udp.lan import RealLan
 from sim_host.execution.udp.local_daemons import Loopback
@@ -100,7 +100,7 @@ def plan(
     options["curtail"] = True
     if testbed is None:
         return solve_here(feeder, from_keywords(SolveOptions, options), over_time)
-    return solve_on_testbed(testbed, from_keywords(RunOptions, options | {"feeder": feeder}), over_time)
+    return solve_on_testbed(testbed, from_keywords(RunOptions, options | {"feeder": feeder}), over_time, study=True)
 
 
 def flow(
@@ -143,7 +143,11 @@ def solve_here(feeder: FeederLike, options: SolveOptions, posed: Posing = lambda
     return work(InMemory(options.compiled))
 
 
-def solve_on_testbed(testbed: FilePath, options: RunOptions, posed: Posing = lambda feeder: feeder) -> Result:
+def solve_on_testbed(
+    testbed: FilePath, options: RunOptions, posed: Posing = lambda feeder: feeder, study: bool = False
+) -> Result:
+    """A `study` takes every unit as the file has it, and writes nothing."""
+    purpose = Purpose.STUDY if study else Purpose.DRY_RUN if options.dry_run else Purpose.CONTROL
     settings, impairment = options.settings, options.impairment()
 
     def cut(feeder: Feeder) -> Mapping[str, Hashable]:
@@ -168,13 +172,13 @@ def solve_on_testbed(testbed: FilePath, options: RunOptions, posed: Posing = lam
     if options.taps and any(bed.devices.values()):  # the search is the host's, which learns the readings from a run
         with RealLan(listen) as lan:
             daemons = Daemons(lan, options.compiled, options.stand_in, impairment)
-            first = Runner(bed, settings, daemons, partition, options.publish).once(write=False)
+            first = Runner(bed, settings, daemons, partition, options.publish).once(Purpose.DRY_RUN)
         measured = first.answers.readings.conditions
-    if not (options.no_feedback or bed.feeder.horizon):
+    if not (options.no_feedback or study):
         options = replace(options, settings=replace(settings, **bed.feedback))
     with RealLan(listen) as lan:
         daemons = Daemons(lan, options.compiled, options.stand_in, impairment, outputs.recorder)
-        return _carry_out(bed, daemons, partition, options, outputs, measured)
+        return _carry_out(bed, daemons, partition, options, outputs, purpose, measured)
 
 
 def _carry_out(
@@ -183,22 +187,23 @@ def _carry_out(
     partition: Mapping[str, Hashable],
     options: JobOptions,
     outputs: Outputs,
+    purpose: Purpose = Purpose.CONTROL,
     measured: Conditions = AS_FILED,
 ) -> Result:
     """Choose any taps, for the `measured` conditions. Then solve, and save the result."""
-    settings, publish = options.settings, options.publish
-    if not options.taps:
-        return outputs.write(testbed.feeder, as_result(Runner(testbed, settings, transport, partition, publish).once()))
-    from sim_host.taps.choice import choose_positions  # scipy.optimize is slow to import
+    settings, publish, feeder, choice = options.settings, options.publish, testbed.feeder, None
+    switched = [changer.id for changer in feeder.taps] + [bank.id for bank in feeder.capacitors]
+    unmoved = [name for name in switched if options.taps and testbed.writes and name not in testbed.applied_elsewhere]
+    if options.taps and not 0 < len(unmoved) == len(switched):
+        from sim_host.taps.choice import choose_positions  # scipy.optimize is slow to import
 
-    choice = choose_positions(testbed.feeder, measured, settings, options.compiled, publish)
-    # Nothing here moves a tap, and set-points that count on a moved one could break a limit.
-    withheld = choice.moves and testbed.control.write and any(testbed.devices.values())
-    runner = Runner(replace(testbed, feeder=choice.chosen), settings, transport, partition, publish)
-    solution = runner.once(write=not withheld)
-    if withheld:
-        solution.notes.append(
-            "No set-point was written, because these count on taps or capacitors that must be moved first. "
-            "Move them, put their new positions in the feeder file, and run again."
-        )
-    return outputs.write(choice.given, choice.added_to(as_result(solution)))
+        choice = choose_positions(feeder, unmoved, measured, settings, options.compiled, publish)
+        testbed = replace(testbed, feeder=choice.chosen)
+    solution = Runner(testbed, settings, transport, partition, publish).once(purpose)
+    stays = "{} stays where the file has it, because no device takes its positions. " + LIST_IT
+    fixed = {name: Restriction("no device", stays.format(name)) for name in unmoved}
+    solution.answers.readings = solution.answers.readings.updated(Readings(restrictions=fixed))
+    if purpose is Purpose.DRY_RUN:
+        solution.notes.append("This was a dry run, so nothing was written.")
+    result = as_result(solution)
+    return outputs.write(choice.given, choice.added_to(result)) if choice else outputs.write(feeder, result)

@@ -98,6 +98,7 @@ class RunOptions(JobOptions, FeederOptions):
     )
     edge: Annotated[Buses, _network("Deal these buses (3,7,12) to the Pis in order.", "BUSES", str)] = None
     stand_in: Annotated[bool, _network("Carry on without a Pi that is silent; the status is then degraded.")] = False
+    dry_run: Annotated[bool, _problem("Read the devices and solve, but write nothing to them.")] = False
     no_feedback: Annotated[bool, _problem("Do not correct the voltage limits by what the Pis' meters show.")] = False
 
     def read(self, name: str, testbed: Path) -> Feeder:

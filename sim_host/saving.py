@@ -18,24 +18,28 @@ _UNLISTED = ("buses.csv", "generators.csv", "agents.csv", "history.csv", "packet
 Row = Mapping[str, Any]  # of any table, by column
 
 
-def remove_report(folder: Path) -> None:
-    """Remove an earlier report and the figures and tables that it lists as its own, and no other file."""
+def report_files(folder: Path) -> list[Path]:
+    """The figures and tables that an earlier report lists as its own, and last the report itself."""
     report = folder / REPORT_NAME
     try:
         if not report.is_file():
-            return
+            return []
         with report.open("rb") as file:
             listed = re.search(rb'<meta name="edge-opf-files" content="([^"]*)"', file.read(2**16))
     except OSError:
-        return  # writing the new one will say what is wrong
-    if listed:
-        names = listed[1].decode(errors="replace").split()
-        if "made_by.csv" in names and "buses.csv" not in names:
-            names.extend(_UNLISTED)
-        for name in names:
-            if re.fullmatch(r"figures/[\w-]+\.svg|[\w-]+\.csv", name):
-                remove_file(folder / name)
-        remove_file(report)
+        return []  # writing the new one will say what is wrong
+    if not listed:
+        return []
+    names = listed[1].decode(errors="replace").split()
+    if "made_by.csv" in names and "buses.csv" not in names:
+        names.extend(_UNLISTED)
+    return [folder / name for name in names if re.fullmatch(r"figures/[\w-]+\.svg|[\w-]+\.csv", name)] + [report]
+
+
+def remove_report(folder: Path) -> None:
+    """Remove an earlier report with its own files, and no other."""
+    for path in report_files(folder):
+        remove_file(path)
 
 
 def remove_file(path: Path) -> None:

@@ -37,6 +37,7 @@ class AgentConfig:
     devices: tuple[Device, ...] = ()
     control: Control = Control()  # noqa: RUF009 (immutable)
     horizon: Horizon | None = None  # comes only with a hand-over
+    left_alone: tuple[str, ...] = ()  # in scheduled runs: its units that no set-point reaches
 
     def areas(self) -> list[Area]:
         return split_into_areas(
@@ -62,7 +63,7 @@ class AgentConfig:
         key, devices = self.keys.get((self.name, HOST), NO_KEY), self._device_rows()
         # Only a plan uses a battery, and a plan is always handed over.
         grid = [*self.buses, *self.lines, *(unit._replace(battery=None) for unit in self.generators)]
-        named = by_name([grid, self.neighbours, self.schedule, self.host, devices])
+        named = by_name([grid, self.neighbours, self.schedule, self.host, devices, self.left_alone])
         older = releases.by_position([*grid, *releases.link_rows(self.neighbours, self.schedule, self.host), *devices])
         return Peer(self.name, HOST, self.host, key, digest_of(named, key), digest_of(older, key))
 

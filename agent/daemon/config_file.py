@@ -55,6 +55,7 @@ def _read_config(document: Document, keys_path: Path | None) -> AgentConfig:
         schedule=schedule,
         devices=read_devices(root, control),
         control=control,
+        left_alone=tuple(root.texts("left_alone")),
     )
     authenticated = root.flag("authentication", True)
     named_keys = path.parent / root.text("keys", KEYS_FILE)
@@ -76,6 +77,8 @@ def config_text(config: AgentConfig) -> str:
             "warm": False,
             **config.schedule.settings.to_wire(),
         }
+    if config.left_alone:
+        document["left_alone"] = list(config.left_alone)
     if config.neighbours:
         document["neighbours"] = [
             {"bus": port.neighbour, "via": port.bus, "role": port.role, "address": str(address)}

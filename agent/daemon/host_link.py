@@ -44,6 +44,10 @@ class _Job:
     copies_lost: int = 0
     handed: bool = False  # the daemon serves a part from the host, not its installed config
     impairment: Impairment | None = None
+    controls: bool = True  # it counts only on what the devices can deliver
+    writes: bool = True  # if not, it is no period of control, and so cannot be a missed one
+    left_alone: tuple[str, ...] = ()  # the units that no set-point reaches
+    violation: int = 0  # as in the `Feedback` of its latest run
     confirmed: bool = False
     ended: list[Run] = field(default_factory=list)
 
@@ -68,12 +72,12 @@ class HostLink:
     def report(self, run: Run, now: float) -> None:
         if self.job is not None and self.job.exchange.run == run.settings.job:
             self.job.ended.append(run)
+            self.job.violation = run.violation
             self._endpoint.wire.wake(now)  # once the run's last packets have left and been copied
 
-    def report_written(self, job: int | None, problems: list[str], reverting: list[str], now: float) -> None:
-        """`reverting` are the generators whose devices take the fallback by themselves if this daemon dies."""
+    def report_written(self, job: int | None, report: dict[str, Any], now: float) -> None:
         if self.job is not None and self.job.exchange.run == job:
-            self.job.exchange.send(0, msgpack.packb({"written": problems, "revert_to_fallback": reverting}), now)
+            self.job.exchange.send(0, msgpack.packb(report), now)
 
     def on_packet(self, channel: Channel, packet: Packet, size: int, now: float) -> None:
         job = self.job
@@ -149,12 +153,16 @@ class HostLink:
         self._give_part_back()
         impairment = Impairment.from_wire(order.get("impair"))
         self.job = _Job(exchange, cpu_seconds, copying=order.get("copy") is True, impairment=impairment)
+        self.job.controls, self.job.writes = order.get("controls") is not False, order.get("writes") is not False
+        if isinstance(left_alone := order.get("left_alone"), list):
+            self.job.left_alone = tuple(map(str, left_alone))
         self._endpoint.impair(impairment)
         return self.job
 
     def drop_job(self) -> None:
-        if self.job is not None and not self.job.confirmed:
-            self._endpoint.events.append(PeriodMissed([unit.id for unit in self._installed.generators]))
+        if self.job is not None and self.job.writes and not self.job.confirmed:
+            units = [unit.id for unit in self._installed.generators]
+            self._endpoint.events.append(PeriodMissed(units, self.job.violation))
         self._give_part_back()
         self.job = None
         self._endpoint.impair(None)
@@ -166,7 +174,7 @@ class HostLink:
 
 def handover(config: AgentConfig, nonce: bytes) -> dict[str, Any]:
     """The host's message. Each link's key is hidden by a pad that only the host link's key gives."""
-    part = replace(config, keys={}, schedule=None, devices=(), control=Control())
+    part = replace(config, keys={}, schedule=None, devices=(), control=Control(), left_alone=())
     keys = [(*ends, _masked(config, nonce, ends, key)) for ends, key in config.keys.items() if ends[1] != HOST]
     periods = config.horizon.to_wire() if config.horizon else {}
     return periods | {"part": config_text(part), "nonce": nonce, "keys": keys, "devices": config.devices_digest()}

@@ -37,12 +37,14 @@ class Daemon:
 
     def __init__(self, config: AgentConfig, connect: Connect, random: Callable[[int], int], usage: Usage) -> None:
         self.core, self.supervisor = DaemonCore(config, random, usage), Supervisor(config)
+        self._ignored: set[str] = set()  # the meters that the log has named
         self._has_devices = bool(config.devices)
         self._carrier = connect(self.core.endpoint, self._handle, self.core.host_link.copy)
 
     async def serve(self) -> None:
         """Until cancelled. It then leaves the fallback in its devices."""
         serving = asyncio.create_task(self._carrier.serve())
+        self.supervisor.spawn(self.supervisor.check_fitness())
         try:
             done, _ = await asyncio.wait([serving, self.supervisor.failure], return_when=asyncio.FIRST_COMPLETED)
             done.pop().result()
@@ -54,23 +56,43 @@ class Daemon:
         self.core.handle(event, now)
         if isinstance(event, RunEnded):
             _log_end(event.run, now)
+            self._log_meters()
         elif self._has_devices and isinstance(event, RunOpened | SetpointsConfirmed | PeriodMissed | ProbeWanted):
             self.supervisor.spawn(self._use_devices(event))
+
+    def _log_meters(self) -> None:
+        ignored = self.core.status_link.ignored_meters
+        for name in ignored.keys() - self._ignored:
+            log.warning("%s", ignored[name])
+        for name in self._ignored - ignored.keys():
+            log.info("the voltage meter at bus %s is believed again", name)
+        self._ignored = set(ignored)
 
     async def _use_devices(self, event: Event) -> None:
         core, supervisor, now = self.core, self.supervisor, self._carrier.now
         match event:
-            case RunOpened(run) if agent := core.endpoint.agents.get(run.area.name):  # unless its part was replaced
+            case RunOpened(run):
                 try:
-                    agent.begin(run, await supervisor.read(run.area), now())
+                    core.begin(run, await supervisor.read(run.area, core.controls(run)), now())
                 except DeviceError as error:
-                    if run is agent.run:
+                    if (agent := core.endpoint.agents.get(run.area.name)) and run is agent.run:
                         agent.stop("not_converged", f"bus {run.area.name} has no usable reading: {error}", now())
             case SetpointsConfirmed(setpoints, job):
-                problems = await supervisor.write(setpoints)
-                core.host_link.report_written(job, problems, supervisor.reverting_to_fallback(), now())
-            case PeriodMissed(generators):
-                await supervisor.miss(generators, "no run was converged and confirmed")
+                problems, again = await supervisor.write(setpoints)
+                timers = {
+                    "revert_to_fallback": supervisor.reverting_to_fallback(),
+                    "no_timer": supervisor.without_timer(),
+                }
+                core.host_link.report_written(job, {"written": problems, "again": again} | timers, now())
+                if again and job is None:
+                    core.solve_again(setpoints, now())
+            case PeriodMissed(generators, violation):
+                why = (
+                    "a voltage is beyond its limit, and no run can mend it"
+                    if violation
+                    else "no run was converged and confirmed"
+                )
+                await supervisor.miss(generators, why, violation)
             case ProbeWanted():
                 core.status_link.take_devices(await supervisor.probe(), now())
         self._carrier.flush()

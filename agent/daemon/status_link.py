@@ -17,7 +17,7 @@ from agent.protocol.events import ProbeWanted
 from agent.protocol.packet import CONTROL, MAX_PAYLOAD, REQUEST, Packet, unpack_map
 from agent.protocol.peer import Address
 from agent.protocol.run import Run
-from agent.runtime.method import Outcome, explain
+from agent.runtime.method import Finding, Outcome, explain
 
 PROBES = 20  # on each link; if half of all packets are lost each way, all fail 3 times in 1,000
 GAP = 0.01  # seconds between probes
@@ -102,6 +102,7 @@ class StatusLink:
         self._host_link = host_link
         self._usage = usage
         self.setpoints: dict[str, tuple[float, float]] = {}  # kW and kvar of the latest converged run, by generator
+        self._ignored: dict[str, list[Finding]] = {}  # the meters that feedback does not believe, by area
         self._runs = 0
         self._last: dict[str, Any] = {}
         self._last_at = 0.0
@@ -117,9 +118,18 @@ class StatusLink:
             "iterations": outcome.iterations,
             "message": explain([outcome]).encode()[:MAX_REASON].decode(errors="ignore"),
         }
+        if outcome.half_checked and self._config.control.write and not self._config.control.write_half_checked:
+            self._last["withheld"] = True
+        if outcome.feedback:
+            self._ignored[run.area.name] = list(outcome.feedback.faults)
         served = {unit.id for agent in self._endpoint.agents.values() for unit in agent.area.generators}
         latest = self.setpoints | run.setpoints()  # some may be from an experiment before a hand-over
         self.setpoints = {name: power for name, power in latest.items() if name in served}
+
+    @property
+    def ignored_meters(self) -> dict[str, str]:
+        """Why, by bus or node."""
+        return {meter.subject: meter.message for meters in self._ignored.values() for meter in meters}
 
     def invite(self) -> None:
         """The link has one session at a time, so an asker must use its turn before another takes it."""
@@ -153,6 +163,7 @@ class StatusLink:
             data = msgpack.packb(
                 self._summary(now)
                 | {"links": report.links, "devices": report.devices, "devices_digest": config.devices_digest()}
+                | {"ignored_meters": self.ignored_meters}
                 | {"host": str(config.host or ""), "job": job and job.exchange.run, "handed": bool(job and job.handed)}
             )
             report.pieces = [data[at : at + PIECE] for at in range(0, len(data), PIECE)]

@@ -23,6 +23,9 @@ class Control(NamedTuple):
     timeout_s: float = 1.0  # for a device's answer
     max_age_s: float | None = None  # how long the last good reading serves; by default a period and a half
     curves: bool = False  # follow IEEE 1547's curves in place of the fallback, wherever the voltage can be read
+    response_s: float = 3.0  # for which a unit may stand still, short of its set-point
+    output_tolerance: float = 0.02  # of a unit's rating: how far from its set-point it still counts as following
+    write_half_checked: bool = False  # with no host, write even where the agents could check only the limits
 
     @property
     def revert_s(self) -> int:

@@ -10,8 +10,9 @@ from typing import Any, NamedTuple
 
 from agent.devices.config import PATIENCE, UNPROTECTED, Device, Site
 from agent.devices.driver import DeviceError, Driver, Held, Refused, now
-from agent.devices.quantities import MEASURED, READ, VOLTS, clip
+from agent.devices.quantities import MEASURED, OUTPUTS, READ, VOLTS, clip
 from agent.devices.voltage import per_unit
+from agent.grid.conditions import Power, Ranges
 from agent.grid.elements import Bus, Generator
 
 log = logging.getLogger("opf-agent")
@@ -48,11 +49,12 @@ class LiveDevice:
 
         # Set-points.
         self._turn = asyncio.Lock()  # of writes; readings go on between their requests
-        self._wanted = (0.0, 0.0)
+        self.wanted: Power = (0.0, 0.0)  # the latest that was asked for
         self._asked = self._settled = 0  # counts of set-points
         self.written: tuple[float, float] | None = None  # kW and kvar
         self.written_at = -inf
         self.write_error = ""  # of the latest write
+        self.ranges = Ranges()  # to which they are clipped, besides the file's: by its nameplate and its charge
         self._named_unprotected = False
 
         self._failing: set[str] = set()  # the activities whose failure has been logged
@@ -69,6 +71,7 @@ class LiveDevice:
             driver = clipped.open(self._control.timeout_s, self._shared)
             if not isinstance(driver, Driver):
                 raise DeviceError(f"its driver's `open` gave a {type(driver).__name__}, not an agent.Driver")
+            driver.generator = self.unit
             self.driver, self._is_open = driver, True
         return self.driver
 
@@ -121,14 +124,27 @@ class LiveDevice:
             self._note("reading", None)
         return self._good
 
+    async def look(self) -> tuple[Ranges, dict[str, float]]:
+        """Its ratings, and what it shows of its unit's output, sun and charge. Raises DeviceError unless it answers."""
+        device = self.device
+        values: dict[str, float] = {}
+        async with self._in_time():
+            ratings = Ranges(*map(float, await self._opened().ratings())) if device.takes_setpoints else Ranges()
+            for group in (OUTPUTS, ("available_kw", "soc_percent")):
+                if set(group) & set(device.quantities):
+                    values |= await self._ask(group)
+            if not values and device.takes_setpoints:  # something must show that it is there
+                await self._held()
+        return ratings, {name: value for name, value in values.items() if not self._implausible({name: value})}
+
     async def write(self, kw: float, kvar: float) -> None:
         """Of the set-points that queue up for a slow device only the latest is written, and its outcome is theirs."""
-        self._wanted, self._asked = (kw, kvar), self._asked + 1
+        self.wanted, self._asked = (kw, kvar), self._asked + 1
         ticket = self._asked
         async with self._turn:
             if self._settled < ticket:
                 ticket = self._asked
-                await self._write(*self._wanted)
+                await self._write(*self.wanted)
                 self._settled = ticket
             if self.write_error:
                 raise DeviceError(self.write_error)
@@ -207,7 +223,8 @@ class LiveDevice:
 
     def _implausible(self, values: dict[str, float]) -> str:
         for quantity, value in values.items():
-            lowest, highest = self.device.bounds(quantity, *MEASURED[quantity].bounds(self.bus, self.unit))
+            usual = MEASURED[quantity].bounds(self.bus, self.unit) if quantity in MEASURED else (-inf, inf)
+            lowest, highest = self.device.bounds(quantity, *usual)
             if not isfinite(value):
                 return f"{quantity} is not a number, or not implemented"
             if not lowest <= value <= highest:
@@ -219,7 +236,9 @@ class LiveDevice:
         unit, stored = self.unit, self.unit.battery.kw if self.unit.battery else 0.0
         kw = clip(kw, min(unit.p_min_kw, -stored), unit.kva if self.follows_readings else max(unit.p_max_kw, stored))
         kvar = clip(kvar, min(unit.q_min_kvar, 0.0), max(unit.q_max_kvar, 0.0))
-        share = unit.kva / size if (size := hypot(kw, kvar)) > unit.kva else 1.0
+        p_min, p_max, q_min, q_max, kva = self.ranges
+        kw, kvar, kva = clip(kw, p_min, p_max), clip(kvar, q_min, q_max), min(kva, unit.kva)
+        share = kva / size if (size := hypot(kw, kvar)) > kva else 1.0
         return kw * share, kvar * share
 
     def _note(self, activity: str, error: DeviceError | None) -> None:

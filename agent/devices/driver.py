@@ -2,9 +2,11 @@
 
 import asyncio
 from collections.abc import Mapping, Sequence
+from math import inf
 from typing import NamedTuple
 
 from agent.grid.conditions import Ranges
+from agent.grid.elements import Generator
 
 
 class DeviceError(Exception):
@@ -29,6 +31,7 @@ class Driver:
     unprotected = True  # a set-point never lapses
     reverts_to_fallback = False  # a set-point that lapses gives way to the fallback
     controls_kvar = True  # false if the device turns out to have no control of Q
+    generator = Generator("", "", -inf, inf, -inf, inf)  # as the feeder's file has it; the daemon fills it in
 
     async def read(self, quantities: Sequence[str]) -> Mapping[str, float]:
         """These quantities: all voltages, all outputs, or neither. Only a voltage or an output may be left out."""

@@ -7,7 +7,7 @@ from typing import Any
 from agent.devices import find_driver
 from agent.devices.config import PATIENCE, Control, Device
 from agent.devices.keys import read_keys, stated_keys
-from agent.devices.quantities import MEASURED, POWERS, QUANTITIES, VOLTS, WRITTEN, owner_of
+from agent.devices.quantities import MEASURED, OUTPUTS, POWERS, QUANTITIES, VOLTS, WRITTEN, owner_of
 from agent.errors import InputError
 from agent.formats.document import Section, did_you_mean
 from agent.grid.elements import Bus, Generator
@@ -27,6 +27,9 @@ def read_control(root: Section, schedule: Schedule | None, has_devices: bool) ->
             timeout_s=section.number("timeout_s", control.timeout_s, 0.01, 3),
             max_age_s=section.number("max_age_s", None, 0, 86_400),
             curves=section.flag("curves", False),
+            response_s=section.number("response_s", control.response_s, 0.01, 60),
+            output_tolerance=section.number("output_tolerance", control.output_tolerance, 1e-3, 0.5),
+            write_half_checked=section.flag("write_half_checked", False),
         )
     problem = (section or root).problem
     if control.write and control.revert_s > LONGEST_TIMER:
@@ -84,9 +87,10 @@ def devices_document(devices: Sequence[Device], control: Control) -> dict[str, A
         if device.takes_setpoints:
             row |= {"fallback_kw": device.fallback_kw, "fallback_kvar": device.fallback_kvar}
         rows.append(row)
-    settings = {key: value for key, value in control._asdict().items() if value is not None}
-    if not control.curves:  # release 0.1 does not know the key
-        del settings["curves"]
+    always = ("write", "period_s", "failed_periods", "timeout_s")  # older daemons know few of the other keys
+    settings = {
+        key: value for key, value in control._asdict().items() if key in always or value != getattr(Control(), key)
+    }
     return {"control": settings} | ({"devices": rows} if rows else {})
 
 
@@ -100,7 +104,7 @@ def device_problems(devices: Sequence[Device], buses: Sequence[Bus], generators:
         (quantity, device.subject(quantity))
         for device in devices
         for quantity in device.quantities
-        if quantity in MEASURED or quantity in POWERS
+        if quantity in (*MEASURED, *OUTPUTS, *POWERS)
     )
     for (quantity, name), count in mapped.items():
         if count > 1 and name:
@@ -124,7 +128,7 @@ def sharing_problems(devices: Sequence[Device]) -> list[str]:
 def _naming_problems(device: Device, buses: Sequence[Bus], generators: Sequence[Generator]) -> Iterator[str]:
     """Of the bus, the generator and the phases that it names."""
     own = {"bus": [bus.id for bus in buses], "generator": [unit.id for unit in generators if not unit.source]}
-    needed = {owner_of(quantity) for quantity in device.quantities if quantity in MEASURED or quantity in WRITTEN}
+    needed = {owner_of(quantity) for quantity in device.quantities if quantity in (*MEASURED, *OUTPUTS, *WRITTEN)}
     if device.measures_voltage and not device.generator:
         needed.add("bus")
     for key, name in (("bus", device.bus), ("generator", device.generator)):

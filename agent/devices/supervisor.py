@@ -1,24 +1,28 @@
-"""Reads and writes a daemon's devices, and writes the fallback when control is lost."""
+"""Reads and writes a daemon's devices."""
 
 import asyncio
 import contextlib
-import logging
-from collections.abc import Callable, Collection, Coroutine, Mapping
-from typing import Any
+from collections.abc import Collection, Coroutine, Mapping
+from typing import Any, NamedTuple
 
 from agent.averages import fmean
 from agent.devices.config import Site
-from agent.devices.curves import LocalControl
-from agent.devices.device import LiveDevice, Probe
-from agent.devices.driver import DeviceError, now
+from agent.devices.device import LiveDevice
+from agent.devices.driver import DeviceError
+from agent.devices.output import in_force
 from agent.devices.quantities import owner_of
+from agent.devices.unit import UnitDevices
 from agent.grid.area import Area
-from agent.grid.conditions import Conditions, Readings
+from agent.grid.conditions import Conditions, Power, Readings
 
-log = logging.getLogger("opf-agent")
-
-GRACE = 0.5  # of a period, for a set-point that is merely late
 LAST_WRITE_S = 5.0  # at SIGTERM, within the time that systemd allows
+
+
+class Written(NamedTuple):
+    """What came of writing a run's set-points."""
+
+    problems: list[str]
+    again: bool  # a unit has stopped or begun to do as it is told, so the run's answer no longer holds
 
 
 class Supervisor:
@@ -26,12 +30,14 @@ class Supervisor:
         self.failure: asyncio.Future[None] = asyncio.get_running_loop().create_future()  # a bug in one of its tasks
         self._tasks: set[asyncio.Task[None]] = set()
         shared: dict[Any, Any] = {}
-        self._devices = [LiveDevice(device, config, shared) for device in config.devices]
-        self._outputs = [
-            _Output(live, self._devices, config, self.spawn)
-            for live in self._devices
-            if config.control.write and live.device.takes_setpoints
-        ]
+        self.devices = [LiveDevice(device, config, shared) for device in config.devices]
+        owners = dict.fromkeys(device.generator for device in config.devices if device.generator)
+        self.units = {name: UnitDevices(name, self.devices, config, self.spawn) for name in owners}
+        self._outputs = [output for unit in self.units.values() for output in unit.outputs]
+
+    async def check_fitness(self) -> None:
+        """At start-up, so that the log names a device that cannot do its generator's job before any run does."""
+        await asyncio.gather(*(unit.look() for unit in self.units.values() if unit.outputs))
 
     async def close(self) -> None:
         """Leave the fallback in each device that may hold a set-point of ours."""
@@ -43,27 +49,37 @@ class Supervisor:
         with contextlib.suppress(TimeoutError):
             async with asyncio.timeout(LAST_WRITE_S):
                 await asyncio.gather(*(o.fall_back("the daemon is stopping") for o in self._outputs if o.commanded))
-        for live in self._devices:
+        for live in self.devices:
             live.close()
 
-    async def write(self, setpoints: Mapping[str, tuple[float, float]]) -> list[str]:
-        """`setpoints` are in kW and kvar, by generator. Returns what went wrong, if anything."""
-        writes = (o.command(*setpoints[o.generator]) for o in self._outputs if o.generator in setpoints)
-        return [problem for problem in await asyncio.gather(*writes) if problem]
+    async def write(self, setpoints: Mapping[str, Power]) -> Written:
+        """By generator. It returns once each unit that is read back has arrived at its set-point, or has stopped."""
+        done = await asyncio.gather(
+            *(unit.command(setpoints[name]) for name, unit in self.units.items() if name in setpoints)
+        )
+        return Written([problem for problems, _ in done for problem in problems], any(again for _, again in done))
+
+    def without_timer(self) -> list[str]:
+        """The generators whose devices keep their last set-point for ever."""
+        return sorted({output.generator for output in self._outputs if output.live.driver.unprotected})
 
     def reverting_to_fallback(self) -> list[str]:
         """The generators whose devices, as last written, take the fallback by themselves when their timers run out."""
         others = {output.generator for output in self._outputs if not output.live.driver.reverts_to_fallback}
         return sorted({output.generator for output in self._outputs} - others)
 
-    async def miss(self, generators: Collection[str], why: str) -> None:
+    async def miss(self, generators: Collection[str], why: str, violation: int = 0) -> None:
         """Count a period that has ended without set-points for these generators."""
-        await asyncio.gather(*(output.miss(why) for output in self._outputs if output.generator in generators))
+        await asyncio.gather(*(o.miss(why, violation) for o in self._outputs if o.generator in generators))
 
-    async def read(self, area: Area) -> Readings:
-        """Raises DeviceError if one of the area's devices has no usable reading."""
+    async def read(self, area: Area, controlling: bool = False) -> Readings:
+        """Raises DeviceError if one of the area's devices has no usable reading.
+
+        For a run that is `controlling`, they also say what each unit can really be made to do.
+        """
         buses = {bus.id: bus for bus in area.buses}
-        units = {unit.id for unit in area.generators}
+        units = {unit.id: unit for unit in area.generators}
+        watched = [own for name, own in self.units.items() if name in units and controlling]
         loads: dict[str, tuple[float, float]] = {}
         available: dict[str, float] = {}
         charge: dict[str, float] = {}
@@ -76,7 +92,11 @@ class Supervisor:
             try:
                 values, shown = await live.poll(bool(wanted), device.measures_voltage and live.bus.id in buses)
             except DeviceError as error:
-                problems.append(f"{device.label}: {error}")
+                unit = next((own for own in watched if live in own.driven), None)
+                if unit and all(owner_of(quantity) == "generator" for quantity in wanted):
+                    unit.unread = f"{device.label}: {error}"  # the run goes on without this unit
+                else:
+                    problems.append(f"{device.label}: {error}")
                 return
             for place, vm in shown.items():
                 voltages.setdefault(place, []).append(vm)
@@ -89,18 +109,27 @@ class Supervisor:
                 kw, kvar = loads.get(bus.id, (bus.p_kw, bus.q_kvar))
                 loads[bus.id] = values.get("load_kw", kw), values.get("load_kvar", kvar)
 
-        await asyncio.gather(*map(poll, self._devices))
+        for unit in watched:
+            unit.unread = ""
+        await asyncio.gather(*map(poll, self.devices), *(unit.look() for unit in watched))
         if problems:
             raise DeviceError(min(problems))
         means = {place: fmean(voltages[place]) for place in sorted(voltages)}
-        return Readings(Conditions(loads=loads, available=available), means, charge)
+        readings = Readings(Conditions(loads=loads, available=available), means, charge)
+        for unit in watched:
+            readings = readings.updated(unit.restrictions(units[unit.name], readings, in_plan=area.horizon is not None))
+        return readings
 
     async def probe(self) -> list[dict[str, Any]]:
         """Each device's state, as `status --json` gives it."""
         outputs = {output.live: output for output in self._outputs}
 
         async def describe(live: LiveDevice) -> dict[str, Any]:
-            device, probe = live.device, await live.probe()
+            device, unit = live.device, self.units.get(live.device.generator)
+            probe, _ = await asyncio.gather(live.probe(), unit.look() if unit else asyncio.sleep(0))
+            setpoint = (
+                in_force(live, probe, outputs.get(live)) | unit.describe() if unit and device.takes_setpoints else None
+            )
             return {
                 "device": device.label,
                 "bus": device.bus or None,
@@ -111,10 +140,10 @@ class Supervisor:
                 "voltages": probe.voltages,
                 "voltage_error": probe.voltage_error,
                 "unprotected": live in outputs and live.driver.unprotected,
-                "setpoint": _in_force(live, probe, outputs.get(live)) if device.takes_setpoints else None,
+                "setpoint": setpoint,
             }
 
-        return await asyncio.gather(*map(describe, self._devices))
+        return await asyncio.gather(*map(describe, self.devices))
 
     def spawn(self, work: Coroutine[Any, Any, None]) -> None:
         """Do `work` in a task of its own, which `close` cancels."""
@@ -126,114 +155,3 @@ class Supervisor:
         self._tasks.discard(task)
         if not task.cancelled() and (error := task.exception()) and not self.failure.done():
             self.failure.set_exception(error)
-
-
-class _Output:
-    """A device that is written. Missed periods and silent ones are counted apart, so that none counts twice."""
-
-    def __init__(
-        self,
-        live: LiveDevice,
-        devices: list[LiveDevice],
-        config: Site,
-        spawn: Callable[[Coroutine[Any, Any, None]], None],
-    ) -> None:
-        self.generator = live.device.generator
-        self.commanded = False  # a set-point may be in force
-        self.live = live
-        self._control = config.control
-        self._spawn = spawn
-        self._missed = 0
-        self._local = LocalControl(live, devices, config) if config.control.curves else None
-        self._following: object = None  # a token of the task that follows the curves, while one does
-        self.on_curves = False  # what is in force came from them
-        self.fallen = ""  # why the fallback is in force, if it is
-        self._patience_s = (config.control.failed_periods + GRACE) * config.control.period_s
-        self.alarm = asyncio.get_running_loop().call_later(self._patience_s, self._on_silence)
-
-    async def command(self, kw: float, kvar: float) -> str:
-        """Returns what went wrong, if anything. A set-point that cannot be written makes a failed period."""
-        self.commanded, self._following = True, None
-        self._watch(self._patience_s)  # now, or a fallback could queue up behind this write and undo it
-        try:
-            await self.live.write(kw, kvar)
-        except DeviceError as error:
-            self._spawn(self.miss("its set-points cannot be written"))
-            return f"{self.live.device.label}: {error}"
-        if self.fallen:
-            log.info("generator %s: control resumes", self.generator)
-        self._missed, self.fallen, self.commanded, self.on_curves = 0, "", True, False
-        return ""
-
-    async def miss(self, why: str) -> None:
-        self._missed += 1
-        if self._missed >= self._control.failed_periods:
-            self._watch(self._control.period_s)
-            await self._lose_control(why)
-
-    async def _lose_control(self, why: str) -> None:
-        if self._local is None:
-            await self.fall_back(why)
-        elif self._following is None:
-            self._following = token = object()
-            self._spawn(self._follow_curves(self._local, why, token))
-
-    async def _follow_curves(self, local: LocalControl, why: str, token: object) -> None:
-        """Until the next set-point. The fixed fallback serves while the voltage cannot be read."""
-        while self._following is token:
-            setpoint = await local.next_setpoint()
-            if self._following is not token:
-                return
-            if setpoint is None:
-                await self.fall_back(why)
-            else:
-                self.commanded = True  # so that a daemon that stops leaves the fixed fallback
-                with contextlib.suppress(DeviceError):
-                    await self.live.write(*setpoint)
-                    if not self.on_curves:
-                        log.warning("generator %s: follows the volt-var and volt-watt curves: %s", self.generator, why)
-                    self.fallen, self.on_curves = self.fallen or why, True
-            await asyncio.sleep(local.step_s)
-
-    async def fall_back(self, why: str) -> None:
-        device = self.live.device
-        with contextlib.suppress(DeviceError):  # it has been logged, and the next period tries again
-            await self.live.write(device.fallback_kw, device.fallback_kvar)
-            if not self.fallen or self.on_curves:
-                powers = f"{device.fallback_kw:g} kW and {device.fallback_kvar:g} kvar"
-                log.warning("generator %s: fell back to %s: %s", self.generator, powers, why)
-            self.fallen, self.commanded, self.on_curves = self.fallen or why, False, False
-
-    def _on_silence(self) -> None:
-        """The fallback is written again each period, to keep the device's own timer from running out."""
-        self._watch(self._control.period_s)
-        self._spawn(self._lose_control(f"no set-point for {self._control.failed_periods} periods"))
-
-    def _watch(self, seconds: float) -> None:
-        self.alarm.cancel()
-        self.alarm = asyncio.get_running_loop().call_later(seconds, self._on_silence)
-
-
-def _in_force(live: LiveDevice, probe: Probe, output: _Output | None) -> dict[str, Any]:
-    """The powers are the device's own word. Only where it cannot be read back are they what it was last given."""
-    kw, kvar, changed = probe.held
-    reason = ""
-    if probe.health == "down":
-        state = "device down"
-    elif output is None:
-        state = "writes off"
-    elif live.write_error:
-        state, reason = "write failed", live.write_error
-    elif live.written is None:
-        state = "never written"
-    elif changed:
-        state, reason = "overridden", "it no longer holds the {:z.2f} kW and {:z.2f} kvar written".format(*live.written)
-    else:
-        state, reason = "fallback" if output.fallen else "commanded", output.fallen
-        state = "curves" if output.on_curves else state
-        if kw is None and "p_kw" in live.device.quantities:
-            kw = live.written[0]
-        if kvar is None and "q_kvar" in live.device.quantities and live.driver.controls_kvar:
-            kvar = live.written[1]
-    age_s = now() - live.written_at if live.written else None
-    return {"state": state, "reason": reason, "p_kw": kw, "q_kvar": kvar, "age_s": age_s}

@@ -5,7 +5,7 @@ on a Pi or a simulated plant.
 """
 
 from collections.abc import Mapping, Sequence
-from math import inf, sqrt
+from math import hypot, inf, sqrt
 from typing import Any, NamedTuple
 
 from agent.grid.elements import Bus, Generator, depends_on_voltage, place_ids, tied_range
@@ -38,7 +38,10 @@ class Conditions(NamedTuple):
     sun: float | None = None  # a factor on every solar unit's peak
     sun_factors: Mapping[str, float] = {}  # by generator
     available: Mapping[str, float] = {}  # by generator: the most kW that it can give
-    held: Mapping[str, Power] = {}  # by generator: the output of one that nobody can command
+    ranges: Mapping[str, Ranges] = {}  # by generator: what it can really do, where that is less than its own ranges
+    # By unit, the output of one that nobody can command. With None it does what it does on its own: a solar unit gives
+    # all that it has, another generator its own set-point, and a source holds its own voltage.
+    held: Mapping[str, Power | None] = {}
 
     price: float | None = None  # per MWh, at every source
     prices: Mapping[str, float] = {}  # by generator or source
@@ -74,7 +77,17 @@ class Conditions(NamedTuple):
 
 AS_FILED = Conditions()
 _BY_BUS = ("load_factors", "legs", "loads")
-_BY_UNIT = ("sun_factors", "available", "held", "prices", "source_vm")
+_BY_UNIT = ("sun_factors", "available", "ranges", "held", "prices", "source_vm")
+
+
+class Restriction(NamedTuple):
+    """Why a unit enters a run with less freedom than its file gives it."""
+
+    kind: str  # one of FAULTS, or "no device", "nameplate" or "charge"
+    message: str
+
+
+FAULTS = ("down", "refusing", "astray", "unfit")
 
 
 class Readings(NamedTuple):
@@ -83,24 +96,33 @@ class Readings(NamedTuple):
     conditions: Conditions = AS_FILED
     voltages: Mapping[str, float] = {}  # p.u., by bus or, on three phases, by node such as `675.2`; for feedback
     charge: Mapping[str, float] = {}  # of each battery, as a share of its kwh
+    outputs: Mapping[str, Power] = {}  # what each unit gives now, where that is known
+    restrictions: Mapping[str, Restriction] = {}  # by unit
 
     def of(self, grid: Grid) -> "Readings":
         """Those that are this grid's own."""
         voltages = _only(self.voltages, place_ids(grid.buses)) if self.voltages else {}
-        return Readings(self.conditions.of(grid), voltages, _only(self.charge, [unit.id for unit in grid.generators]))
+        units = [unit.id for unit in grid.generators]
+        by_unit = (_only(part, units) for part in (self.charge, self.outputs, self.restrictions))
+        return Readings(self.conditions.of(grid), voltages, *by_unit)
 
     def updated(self, other: "Readings") -> "Readings":
-        conditions = self.conditions.updated(other.conditions)
-        return Readings(conditions, {**self.voltages, **other.voltages}, {**self.charge, **other.charge})
+        parts: Any = zip(self[1:], other[1:], strict=True)
+        return Readings(self.conditions.updated(other.conditions), *({**ours, **theirs} for ours, theirs in parts))
 
-    def to_wire(self) -> list[Mapping[str, Any]]:
-        """All that a daemon can measure, in the protocol's order."""
-        return [self.conditions.loads, self.conditions.available, self.voltages, self.conditions.held, self.charge]
+    def to_wire(self) -> dict[str, Any]:
+        """Their keys in a daemon's report."""
+        now = self.conditions
+        keys = {"readings": [now.loads, now.available, self.voltages, now.held, self.charge]}
+        return keys | ({"restrictions": [now.ranges, self.restrictions]} if now.ranges or self.restrictions else {})
 
     @classmethod
-    def from_wire(cls, parts: Sequence[Mapping[str, Any]]) -> "Readings":
-        loads, available, voltages, held, charge = [*parts, {}, {}, {}][:5]  # an older daemon sends fewer
-        return cls(Conditions(loads=loads, available=available, held=held), voltages, charge)
+    def from_wire(cls, report: Mapping[str, Any]) -> "Readings":
+        parts: list[Mapping[str, Any]] = [*report.get("readings", ()), {}, {}, {}, {}, {}]  # some may be missing
+        loads, available, voltages, held, charge = parts[:5]
+        ranges, reasons = report.get("restrictions", ({}, {}))
+        now = Conditions(loads=loads, available=available, held=held, ranges={n: Ranges(*r) for n, r in ranges.items()})
+        return cls(now, voltages, charge, restrictions={name: Restriction(*reason) for name, reason in reasons.items()})
 
 
 NO_READINGS = Readings()
@@ -112,8 +134,7 @@ def under(grid: AnyGrid, conditions: Conditions) -> AnyGrid:
         return grid
     buses = _buses_under(grid.buses, conditions)
     units = tuple(unit_under(unit, conditions) for unit in grid.generators)
-    if conditions.source_vm:
-        fixed = {unit.bus: conditions.source_vm[unit.id] for unit in units if unit.id in conditions.source_vm}
+    if fixed := _source_voltages(buses, units, conditions):
         buses = tuple(
             bus._replace(vm_min=fixed[bus.id], vm_max=fixed[bus.id]) if bus.id in fixed else bus for bus in buses
         )
@@ -123,6 +144,13 @@ def under(grid: AnyGrid, conditions: Conditions) -> AnyGrid:
             for unit in units
         )
     return with_rows(grid, buses=buses, generators=units)
+
+
+def _source_voltages(buses: Sequence[Bus], units: Sequence[Generator], conditions: Conditions) -> dict[str, float]:
+    """By bus, for the sources whose voltage the conditions fix."""
+    own = {unit.bus: unit.vm_pu or 1.0 for unit in units if unit.source and unit.id in conditions.held}
+    fixed = {bus.id: _clip(own[bus.id], bus.vm_min, bus.vm_max) for bus in buses if bus.id in own} if own else {}
+    return fixed | {unit.bus: conditions.source_vm[unit.id] for unit in units if unit.id in conditions.source_vm}
 
 
 def legs_of(bus: Bus) -> tuple[Leg, ...]:
@@ -201,14 +229,45 @@ def shared_out(total: float, parts: Sequence[float]) -> list[float]:
 
 
 def unit_under(unit: Generator, conditions: Conditions) -> Generator:
-    if unit.id in conditions.held:
-        return _held(unit, *conditions.held[unit.id])
+    filed = unit
     if unit.id in conditions.available:
         unit = _with_available(unit, conditions.available[unit.id])
     elif unit.solar and (sun := conditions.sun_factors.get(unit.id, conditions.sun)) is not None:
         unit = _with_available(unit, sun * unit.p_max_kw)
+    if unit.id in conditions.ranges:
+        unit = _within(unit, conditions.ranges[unit.id])
+    if unit.id in conditions.held and not unit.source:
+        unit = _held(unit, *(conditions.held[unit.id] or _own_output(filed, unit)))
     price = conditions.prices.get(unit.id, conditions.price if unit.source else None)
     return unit if price is None else unit._replace(cost_per_mwh=price)
+
+
+def _own_output(filed: Generator, unit: Generator) -> Power:
+    """A solar unit keeps the file's power factor."""
+    kw, kvar = _clip(filed.p_kw, unit.p_min_kw, unit.p_max_kw), filed.q_kvar
+    if unit.solar and (most := min(unit.p_max_kw, unit.kva)) < inf:
+        kw, kvar = most, kvar * most / filed.p_kw if filed.p_kw else kvar
+    return kw, _clip(kvar, unit.q_min_kvar, unit.q_max_kvar) if unit.kvar_per_kw is None else unit.kvar_per_kw * kw
+
+
+def _within(unit: Generator, ranges: Ranges) -> Generator:
+    """Where its own range lies outside these, it is left with their nearer end."""
+    p_min, p_max = (_clip(kw, ranges.p_min_kw, ranges.p_max_kw) for kw in (unit.p_min_kw, unit.p_max_kw))
+    q_min, q_max = (_clip(kvar, ranges.q_min_kvar, ranges.q_max_kvar) for kvar in (unit.q_min_kvar, unit.q_max_kvar))
+    if unit.solar:  # its sun may pass a new kVA
+        p_min, p_max = min(p_min, ranges.kva), min(p_max, ranges.kva)
+    least_kva = hypot(_clip(0.0, p_min, p_max), _clip(0.0, q_min, q_max))
+    unit = unit._replace(p_min_kw=p_min, p_max_kw=p_max, q_min_kvar=q_min, q_max_kvar=q_max)
+    unit = unit._replace(kva=max(min(unit.kva, ranges.kva), least_kva))
+    if ranges.p_min_kw == ranges.p_max_kw:  # so that neither curtailment nor a plan opens the range again
+        return unit._replace(solar=False, battery=None, kvar_per_kw=None, kva=max(unit.kva, 1.001 * least_kva))
+    if battery := unit.battery:  # it has one rate for both ways
+        unit = unit._replace(battery=battery._replace(kw=min(battery.kw, -ranges.p_min_kw, ranges.p_max_kw)))
+    return unit
+
+
+def _clip(value: float, low: float, high: float) -> float:
+    return min(max(value, low), high)
 
 
 def _held(unit: Generator, kw: float, kvar: float) -> Generator:

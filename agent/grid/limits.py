@@ -7,6 +7,7 @@ from typing import NamedTuple
 from agent.grid.elements import Generator, Line
 
 VOLTAGE_TOLERANCE = 1e-4  # p.u.
+MEASURED_TOLERANCE = 2e-3  # p.u., for a meter's reading; four standard deviations of its noise come on top
 ANGLE_TOLERANCE = 1e-4  # radians
 LIMIT_TOLERANCE = 1e-4  # of the limit itself
 # A limit at or near zero has no size of its own, so it may be passed by a share of something else:
@@ -39,6 +40,15 @@ def unit_limits(unit: Generator, power: complex, throughput_kva: float) -> Itera
     if unit.kvar_per_kw is not None:
         excess = abs(power.imag - unit.kvar_per_kw * power.real)
         yield UnitLimit("kvar_per_kw", unit.kvar_per_kw, "kvar", excess, max(LIMIT_TOLERANCE * abs(power), floor))
+
+
+def measured_excess(vm: float, vm_min: float, vm_max: float, noise: float) -> float:
+    """The p.u. by which a reading is above its limit or, if negative, below. 0 if the meter may be the cause.
+
+    A source's fixed voltage is no limit.
+    """
+    excess = vm - min(max(vm, vm_min), vm_max)
+    return excess if abs(excess) > MEASURED_TOLERANCE + 4 * noise and vm_min < vm_max else 0.0
 
 
 def angle_slack(limit_deg: float) -> float:

@@ -7,7 +7,7 @@ An agent's problem is that of its area, and the host's that of the whole feeder.
 from collections.abc import Mapping, Sequence
 from typing import Generic, NamedTuple, Protocol, TypeVar
 
-from agent.grid.conditions import AS_FILED, Conditions, Readings, under
+from agent.grid.conditions import AS_FILED, Conditions, Readings, under, unit_under
 from agent.grid.couplings import Coupling, StoredEnergy
 from agent.grid.elements import Battery, Bus, Generator, curtailable
 from agent.grid.horizon import FREE, FULL, KEPT, Horizon
@@ -61,14 +61,17 @@ def as_measured(grid: GridInTime, readings: Readings) -> GridInTime:
         return grid
 
     def charged(unit: Generator) -> Generator:
-        if unit.battery is None or unit.id in readings.conditions.held:
-            return unit._replace(battery=None)
+        unit = unit._replace(battery=unit_under(unit, readings.conditions).battery)  # none if it is held
+        if unit.battery is None:
+            return unit
         share = readings.charge.get(unit.id)
         kwh = unit.battery.start_kwh if share is None else unit.battery.kwh * min(max(share, 0.0), 1.0)
         return unit._replace(battery=_starting_with(kwh, stored_energy(unit, unit.battery, horizon), horizon.end))
 
     now, *later = horizon.conditions
-    measured = horizon._replace(conditions=[now.updated(readings.conditions), *later])
+    left_alone = Conditions(held={name: None for name, power in readings.conditions.held.items() if power is None})
+    periods = [now.updated(readings.conditions), *(period.updated(left_alone) for period in later)]
+    measured = horizon._replace(conditions=periods)
     return with_rows(grid, generators=tuple(map(charged, grid.generators)), horizon=measured)
 
 
@@ -79,14 +82,19 @@ def _starting_with(kwh: float, filed: StoredEnergy, end: str) -> Battery:
     return battery._replace(end_kwh=end_kwh, min_kwh=min(battery.min_kwh, end_kwh))
 
 
-def with_offsets(grid: AnyGrid, offsets: Mapping[str, float]) -> AnyGrid:
-    """With the limits that the model must meet if the true voltage is higher by these p.u., by bus or node."""
+def with_offsets(grid: AnyGrid, offsets: Mapping[str, float], low: float = 0.0, high: float = 0.0) -> AnyGrid:
+    """With the limits that the model must meet if the true voltage is higher by these p.u., by bus or node.
+
+    `low` and `high` are margins by which each lower and upper limit is drawn in besides.
+    """
 
     def shifted(bus: Bus) -> Bus:
+        if bus.vm_max - bus.vm_min > 2 * (low + high):
+            bus = bus._replace(vm_min=bus.vm_min + low, vm_max=bus.vm_max - high)
         if bus.phases is not None:
             own = tuple(offsets.get(f"{bus.id}.{node}", 0.0) for node in bus.phases.nodes)
             return bus._replace(phases=bus.phases._replace(offsets=own))
         offset = offsets.get(bus.id, 0.0) * (bus.vm_min < bus.vm_max)  # a fixed voltage is no limit
         return bus._replace(vm_min=max(bus.vm_min - offset, 0.0), vm_max=bus.vm_max - offset)
 
-    return with_rows(grid, buses=tuple(map(shifted, grid.buses))) if any(offsets.values()) else grid
+    return with_rows(grid, buses=tuple(map(shifted, grid.buses))) if low or high or any(offsets.values()) else grid

@@ -44,7 +44,7 @@ def checked(method: Method) -> Method:
         if failures:
             return Outcome("not_converged", outcome.iterations, "another bus has no answer") if converged else outcome
         if blind_agents:
-            return replace(outcome, message=LIMITS_ONLY)
+            return replace(outcome, message=LIMITS_ONLY, half_checked=True)
         outcome.crossings = await sweep.run(_equations(area, outcome, max(*kva, 1e-3), meshed > 0))
         await links.agree(())  # no agent has found a fault
         return outcome

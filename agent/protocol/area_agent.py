@@ -106,7 +106,7 @@ class Agent:
             if not run.settings.job:  # no host will check the answer
                 method = checked(method)
             if run.settings.feedback:
-                method = corrected(method, readings.voltages)
+                method = corrected(method, readings)
             if run.settings.carry_on:
                 method = in_pieces(method, run.lost, run.leave)
             run.task = Task(method, area, run.settings, self._backend, self.memory, self._layouts)
@@ -162,6 +162,11 @@ class Agent:
         """Cut the run short, here and at every other agent."""
         if self.run is not None and not self.run.over:
             self._stop(self.run, msgpack.packb({"status": status, "message": message[:MAX_REASON]}), now)
+
+    def ask_again(self, now: float) -> None:
+        """Have whoever began the latest run begin it anew, even if it has ended, since its answer no longer holds."""
+        if self.run is not None:
+            self._stop(self.run, msgpack.packb({"status": RESTART}), now)
 
     def _advance(self, run: Run, now: float) -> None:
         task, exchanges = run.task, run.exchanges

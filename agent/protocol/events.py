@@ -49,6 +49,7 @@ class PeriodMissed(NamedTuple):
     """A daemon's run or job has ended with no confirmed set-points for these generators."""
 
     generators: list[str]
+    violation: int = 0  # as in the run's `Feedback`
 
 
 class ProbeWanted:

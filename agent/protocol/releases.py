@@ -44,6 +44,7 @@ class Release(IntEnum):
 
 
 _SINCE = dict.fromkeys((Ability.MAIN_LINE, Ability.GENERAL_MODEL, Ability.CHECK, Ability.HAND_OVER), Release.V0_2)
+_SINCE |= dict.fromkeys((Ability.JUDGE_METERS, Ability.LEAVE_ALONE), Release.CURRENT)
 
 
 def why_too_old(release: Release, feeder: Area, settings: Settings, stale: bool, periods: Horizon | None) -> str:

@@ -43,6 +43,10 @@ class Run:
         assert self.outcome is not None
         return "degraded" if self.outcome.degraded and self.outcome.status == "converged" else self.outcome.status
 
+    @property
+    def violation(self) -> int:
+        return self.outcome.feedback.violation if self.outcome and self.outcome.feedback else 0
+
     def leave(self, port: int) -> None:
         """Go on without this neighbour, whatever becomes of it."""
         self.left.add(port)
@@ -66,7 +70,7 @@ class Run:
             "links": [astuple(exchange.traffic) for exchange in self.exchanges],
             "seconds": now - self.began,
             "method_seconds": self.method_seconds,
-        } | ({} if self.readings == NO_READINGS else {"readings": self.readings.to_wire()})
+        } | ({} if self.readings == NO_READINGS else self.readings.to_wire())
 
 
 def outcome_to_wire(outcome: Outcome) -> dict[str, Any]:

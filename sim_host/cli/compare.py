@@ -47,7 +47,7 @@ def compare(
         for row in result.methods if testbed else ():
             settings = replace(options.settings, algorithm=row["algorithm"])
             same = RunOptions(settings=settings, feeder=model, edge=edge, areas=options.areas, progress=progress)
-            row |= comparison.on_rack(api.solve_on_testbed(testbed or "", same))
+            row |= comparison.on_rack(api.solve_on_testbed(testbed or "", same, study=True))
     if folder is not None:
         remove_report(folder)
         write_atomically(folder / "comparison.json", result.to_json() + "\n")

@@ -100,7 +100,9 @@ def describe(result: Result) -> str:
     elif (value := (result.get("check") or {}).get("value")) is not None:
         why = "the agents did not converge" if result.check["passed"] else "these set-points fail the AC check"
         parts += ["", f"{result.objective}  {value:.8g} {UNITS[result.objective]} (not valid: {why})"]
-    parts += (f"warning: {fault}" for fault in result.get("feedback", {}).get("faults", ()))
+    warnings = [unit["message"] for unit in result.get("restrictions", ()) if unit["message"] not in result.message]
+    warnings += [*result.get("device_problems", ()), *result.get("feedback", {}).get("faults", ())]
+    parts += (textwrap.fill(f"warning: {text}", WIDTH, break_on_hyphens=False) for text in dict.fromkeys(warnings))
     if result.get("agents"):
         parts += ["", agents_table(result.agents, result.seconds)]
     return "\n".join(parts)

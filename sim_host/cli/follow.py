@@ -30,6 +30,9 @@ def follow(
     no_feedback: Annotated[
         bool, typer.Option("--no-feedback", help="Do not correct the voltage limits by measured voltages.")
     ] = False,
+    dry_run: Annotated[
+        bool, typer.Option("--dry-run", help="Read and solve, but write nothing to the devices.")
+    ] = False,
     as_json: o.Json = False,
     out: o.Out = None,
 ) -> None:
@@ -44,6 +47,7 @@ def follow(
             real_time=real_time,
             cold=cold,
             feedback=not no_feedback,
+            dry_run=dry_run,
             out=out,
             progress=progress,
         )
@@ -64,6 +68,7 @@ def _describe(result: Result) -> str:
     faults: dict[str, str] = {}  # a meter is named once, with its latest reading
     for step in result.steps:
         faults.update(zip(step["ignored_meters"], step["meter_faults"], strict=True))
+        faults.update((f"unit {unit['id']}", unit["message"]) for unit in step.get("restrictions", ()))
         faults.update((problem, problem) for problem in step["device_problems"])
         faults.update({"plan": step["plan_problem"]} if step["plan_problem"] else {})
     parts += (textwrap.fill(f"warning: {fault}", WIDTH) for fault in list(faults.values())[:MOST_ROWS])

@@ -112,6 +112,9 @@ def _reading(quantity: str, value: float) -> str:
 def _device_row(name: str, device: Row) -> tuple[str, ...]:
     readings = [_reading(quantity, value) for quantity, value in device["readings"].items()]
     readings += [f"bus {place} at {vm:.4f} p.u." for place, vm in device.get("voltages", {}).items()]
+    setpoint = device["setpoint"] or {}
+    gives = (("output_kw", "kW"), ("output_kvar", "kvar"))
+    readings += [f"gives {setpoint[key]:z.2f} {unit}" for key, unit in gives if setpoint.get(key) is not None]
     health = device["health"] + "\nunprotected" * device.get("unprotected", False)
     return device["device"].replace(" device ", " ", 1), name, health, "\n".join(readings) or "-"
 
@@ -119,7 +122,10 @@ def _device_row(name: str, device: Row) -> tuple[str, ...]:
 def _setpoint_row(name: str, device: Row) -> tuple[str, ...]:
     setpoint = device["setpoint"]
     powers = (_shown(setpoint[key], "{:z.2f}") for key in ("p_kw", "q_kvar"))
-    return device["generator"], name, *powers, setpoint["state"], _shown(setpoint["age_s"], "{:.0f} s ago")
+    state = setpoint["state"]
+    if state == "commanded":  # which says only that the registers hold it
+        state = {True: "following", False: "not following", None: "written"}[setpoint.get("following")]
+    return device["generator"], name, *powers, state, _shown(setpoint["age_s"], "{:.0f} s ago")
 
 
 def _link_row(name: str, link: Row) -> tuple[str, ...]:

@@ -3,9 +3,10 @@
 from collections.abc import Awaitable, Callable, Mapping
 from dataclasses import replace
 
+from agent.daemon.core import MOST_AGAIN
 from agent.feedback import MOST_RUNS
 from agent.grid.horizon import FREE, KEPT
-from sim_host.execution.transport import Clock, Job
+from sim_host.execution.transport import Clock, Job, Purpose
 from sim_host.results.solution import Solution
 
 Solve = Callable[[Job], Awaitable[Solution]]  # one checked run, whose set-points have been written on return
@@ -30,15 +31,24 @@ async def control_period(solve: Solve, job: Job, clock: Clock, measure: Measure 
 
 
 async def _with_feedback(solve: Solve, job: Job, clock: Clock, measure: Measure | None) -> Solution:
-    """A run, and more while the meters' offsets still move. The last valid one stands."""
+    """A run, and more while a unit changes its ways or the meters' offsets still move.
+
+    The last valid run stands, unless the plant has since shown it to be wrong.
+    """
     solution = await solve(job)
-    runs, iterations = 1, solution.iterations
-    while solution.valid and solution.wants_another_run and job.write and runs < MOST_RUNS:
-        await clock.sleep(job.settings.settling_s)
-        readings = job.readings._replace(voltages=measure(solution)) if measure else job.readings
-        again = await solve(job.with_settings(repeat=True)._replace(readings=readings))
+    runs, allowed, iterations = 1, MOST_RUNS, solution.iterations
+    while solution.valid and job.purpose is Purpose.CONTROL:
+        outdated = bool(solution.delivery and solution.delivery.again) and allowed < MOST_RUNS + MOST_AGAIN
+        allowed += outdated
+        if not (outdated or (solution.wants_another_run and runs < allowed)):
+            break
+        if job.settings.feedback:
+            await clock.sleep(job.settings.settling_s)
+            readings = job.readings._replace(voltages=measure(solution)) if measure else job.readings
+            job = job.with_settings(repeat=True)._replace(readings=readings)
+        again = await solve(job)
         runs, iterations = runs + 1, iterations + again.iterations
-        if not again.valid:
+        if not (again.valid or outdated or again.violations):
             solution.notes.append(f"A further run with the measured voltages failed: {again.message}")
             break
         solution = again

@@ -1,7 +1,7 @@
 """Cuts a feeder into areas, and shares them out between the host and the Pis."""
 
 import hashlib
-from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -9,11 +9,14 @@ from agent.daemon.config import AgentConfig, Neighbour, line_peer
 from agent.daemon.udp import is_loopback
 from agent.devices.config import Control, Device
 from agent.grid.area import Area, Port, Role, split_into_areas
+from agent.grid.conditions import Restriction
 from agent.grid.topology import islands, neighbours, root_buses, search
 from agent.protocol.packet import HOST
 from agent.protocol.peer import ANYWHERE, KEY_BYTES, Address, Impairment, Peer
-from agent.runtime.settings import Schedule
+from agent.runtime.settings import Schedule, Settings
 from sim_host.model.feeder import Feeder
+
+LIST_IT = "If you apply them by other means, list it under 'applied_elsewhere'"
 
 
 class Pi(NamedTuple):
@@ -47,6 +50,34 @@ class Testbed:
     devices: Mapping[str, tuple[Device, ...]] = field(default_factory=dict)  # by the id of their Pi
     control: Control = Control()  # noqa: RUF009 (immutable)
     feedback: Mapping[str, Any] = field(default_factory=dict)  # the `Settings` for it, if voltages are measured
+    applied_elsewhere: Collection[str] = ()  # the units and taps whose set-points the user applies by other means
+
+    @property
+    def driven(self) -> frozenset[str]:
+        """The generators that have a device to take set-points."""
+        return frozenset(each.generator for own in self.devices.values() for each in own if each.takes_setpoints)
+
+    @property
+    def writes(self) -> bool:
+        return self.control.write and bool(self.driven)
+
+    def left_alone(self, settings: Settings) -> dict[str, Restriction]:
+        """Where set-points are written: the units that such a run could move on paper, but that nothing would move."""
+        feeder, reached = self.feeder.as_run(settings), self.driven.union(self.applied_elsewhere)
+        free = {bus.id for bus in feeder.buses if bus.vm_min < bus.vm_max and bus.phases is None} if self.writes else ()
+        found = {}
+        for unit in feeder.generators if self.writes else ():
+            ranged = (
+                unit.p_min_kw < unit.p_max_kw or unit.q_min_kvar < unit.q_max_kvar or (unit.battery and feeder.horizon)
+            )
+            if unit.id not in reached and (unit.bus in free if unit.source else ranged):
+                what = (
+                    f"source {unit.id} keeps its own voltage"
+                    if unit.source
+                    else f"generator {unit.id} is left to itself"
+                )
+                found[unit.id] = Restriction("no device", f"{what}, because no device takes its set-points. {LIST_IT}")
+        return found
 
 
 @dataclass(frozen=True)
@@ -107,6 +138,7 @@ def place(testbed: Testbed, partition: Mapping[str, Hashable] | None = None) -> 
         return _keys(testbed.secret, [(port.bus, port.neighbour) for port in ports], names)
 
     names, daemons = {bus: pi.name for bus, pi in owner.items() if pi.name}, []
+    left_alone = testbed.left_alone(testbed.schedule.settings) if testbed.schedule else {}
     for pi in testbed.pis:
         own = held.get(pi.id, [])
         ports = [port for area in own for port in area.ports]
@@ -122,6 +154,7 @@ def place(testbed: Testbed, partition: Mapping[str, Hashable] | None = None) -> 
             devices=testbed.devices.get(pi.id, ()),
             control=(pi.control or testbed.control) if pi.id in testbed.devices else Control(),
             schedule=testbed.schedule if any(area.source for area in own) else None,
+            left_alone=tuple(unit.id for area in own for unit in area.generators if unit.id in left_alone),
         )
         daemons.append(replace(config, horizon=feeder.horizon.of(config)) if feeder.horizon else config)
     host_areas = held.get(HOST, [])

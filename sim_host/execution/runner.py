@@ -11,7 +11,7 @@ from sim_host.execution.in_memory import InMemory
 from sim_host.execution.period import Measure, control_period
 from sim_host.execution.placement import Testbed, place
 from sim_host.execution.suitability import method_for
-from sim_host.execution.transport import Job, Transport
+from sim_host.execution.transport import Job, Purpose, Transport
 from sim_host.model.feeder import Feeder
 from sim_host.results.judging import judge
 from sim_host.results.solution import Solution
@@ -49,7 +49,7 @@ class Runner:
         """One run and its check. Only an answer that passes goes to the devices."""
         answers = await self._transport.run(job)
         solution = judge(job.posed(self.feeder), job.settings, answers, self._layouts)
-        solution.device_problems = await self._transport.confirm(solution.valid and job.write)
+        solution.delivery = await self._transport.confirm(solution.valid)
         self._publish(Checked(solution))
         return solution
 
@@ -57,11 +57,11 @@ class Runner:
         """All the runs of one period."""
         return await control_period(self.run, job, self._transport.clock, measure)
 
-    def once(self, write: bool = True) -> Solution:
+    def once(self, purpose: Purpose = Purpose.CONTROL) -> Solution:
         """Start, solve the problem as it was prepared, and stop."""
 
         async def work() -> Solution:
             async with self:
-                return await self.control(Job(self.settings, write=write))
+                return await self.control(Job(self.settings, purpose=purpose))
 
         return self._transport.drive(work())

@@ -5,19 +5,27 @@ from abc import ABC, abstractmethod
 from collections.abc import Coroutine
 from dataclasses import replace
 from datetime import datetime
+from enum import Enum, auto
 from typing import Any, NamedTuple, TypeVar
 
 from agent.grid.conditions import AS_FILED, NO_READINGS, Conditions, Readings, under
 from agent.grid.horizon import Horizon
 from agent.grid.problem import GridInTime
 from agent.grid.topology import with_rows
-from agent.runtime.method import Finding
 from agent.runtime.settings import Settings
 from sim_host.execution.events import Publish
 from sim_host.execution.placement import Placement
-from sim_host.results.solution import Answers
+from sim_host.results.solution import Answers, Delivery
 
 Value = TypeVar("Value")
+
+
+class Purpose(Enum):
+    """Of a job, where there are devices."""
+
+    CONTROL = auto()  # it counts only on what they can deliver, and a checked answer is written to them
+    DRY_RUN = auto()  # the same, but nothing is written
+    STUDY = auto()  # it takes their readings, but every unit as the file has it, and writes nothing
 
 
 class Job(NamedTuple):
@@ -27,7 +35,7 @@ class Job(NamedTuple):
     conditions: Conditions = AS_FILED  # for the whole feeder
     horizon: Horizon | None = None  # of a rolling plan, in place of the feeder's
     readings: Readings = NO_READINGS  # for the areas that the host runs; a daemon has its own meters
-    write: bool = True  # a checked answer may go to the devices
+    purpose: Purpose = Purpose.CONTROL
 
     def posed(self, grid: GridInTime) -> GridInTime:
         """The feeder, or a part of it, as this job has it."""
@@ -61,8 +69,8 @@ class Transport(ABC):
     @abstractmethod
     async def run(self, job: Job) -> Answers: ...
 
-    async def confirm(self, passed: bool) -> list[Finding] | None:
-        """End the job. If it has `passed`, write its set-points. Returns what went wrong, or None with no device."""
+    async def confirm(self, passed: bool) -> Delivery | None:
+        """End the job. If it has `passed`, and is for control, write its set-points. None if there is no device."""
         return None
 
     async def open(self) -> None:  # noqa: B027 (most have nothing to start)

@@ -10,8 +10,8 @@ from agent.grid.elements import VoltagePlace
 from agent.grid.limits import VOLTAGE_TOLERANCE
 from agent.runtime.settings import Settings
 from sim_host.model.feeder import Feeder
-from sim_host.results.result import Entry, Result, metered_voltages
-from sim_host.results.solution import VALID, Solution
+from sim_host.results.result import Entry, Result, metered_voltages, restrictions
+from sim_host.results.solution import VALID, Delivery, Solution
 
 FORMAT = 1
 OUTSIDE = "outside"  # the `plant` of a day on a testbed, which is known only by its meters
@@ -112,7 +112,8 @@ class Step(NamedTuple):
 
         # What went wrong.
         step["stood_in_for"] = list(solution.answers.stood_in_for)
-        step["device_problems"] = [problem.message for problem in solution.device_problems or ()]
+        step["device_problems"] = [problem.message for problem in (solution.delivery or Delivery()).problems]
+        step["restrictions"] = restrictions(solution)
         step["meter_faults"] = [meter.message for meter in solution.ignored_meters]
         step["ignored_meters"] = [meter.subject for meter in solution.ignored_meters]
         why = failed and failed.message.partition("\n")[0]

@@ -13,6 +13,7 @@ from agent.runtime.settings import Settings
 from sim_host.execution.events import Compiling, Progress, Publish, StepEnded, Waiting, as_progress, ignore
 from sim_host.execution.placement import listening_address
 from sim_host.execution.runner import Runner
+from sim_host.execution.transport import Purpose
 from sim_host.execution.udp.lan import RealLan
 from sim_host.follow.plant import Plant
 from sim_host.follow.rack import RackPlant, load_rack
@@ -46,6 +47,7 @@ def follow(
     real_time: bool = False,
     cold: bool = False,
     feedback: bool = True,
+    dry_run: bool = False,
     out: str | os.PathLike[str] | None = None,
     progress: Progress | None = None,
 ) -> Result:
@@ -63,13 +65,21 @@ def follow(
 
     if steps is not None and steps < 1:
         raise InputError(f"--steps is {steps}. Give 1 or more.")
+    if dry_run and testbed is None:
+        raise InputError("--dry-run spares the devices of a testbed, and a simulated plant has none. Add --testbed.")
     with contextlib.ExitStack() as stack:
         plant: Plant
         if testbed is not None:
             bed, loaded = load_rack(Path(testbed), None if scenario is None else Path(scenario))
             assert bed.host is not None
             lan = stack.enter_context(RealLan(listening_address(bed.host)))
-            plant = RackPlant(bed, replace(loaded, settings=as_asked(loaded.settings)), lan, steps)
+            plant = RackPlant(
+                bed,
+                replace(loaded, settings=as_asked(loaded.settings)),
+                lan,
+                steps,
+                Purpose.DRY_RUN if dry_run else Purpose.CONTROL,
+            )
         elif scenario is not None:
             staging, loaded = load_staging(Path(scenario))
             loaded = replace(loaded, settings=as_asked(loaded.settings))

@@ -13,13 +13,13 @@ from agent.grid.conditions import AS_FILED, Readings
 from agent.grid.elements import Generator, voltage_places
 from sim_host.execution.placement import Pi, Testbed
 from sim_host.execution.suitability import partition_for
-from sim_host.execution.transport import Job
+from sim_host.execution.transport import Job, Purpose
 from sim_host.execution.udp.daemons import Daemons
 from sim_host.execution.udp.lan import Lan
 from sim_host.feeders import Feeder, load_feeder_beside
 from sim_host.follow.day import OUTSIDE, DayHead, PlantState, Step, UnitState
 from sim_host.follow.scenario import USUAL, Scenario, ScenarioFile
-from sim_host.follow.units import available_kw, output
+from sim_host.follow.units import available_kw
 from sim_host.results.solution import Solution
 from sim_host.testbed.file import load_testbed
 
@@ -29,12 +29,11 @@ SIMULATED = ("plant", "events", "fallback", "failed_periods")  # the keys that a
 class RackPlant:
     """A step in each of the testbed's periods. All that is known of the plant is what its meters show."""
 
-    def __init__(self, testbed: Testbed, scenario: Scenario, lan: Lan, steps: int | None) -> None:
-        self._scenario, self._clock, self._driven = scenario, lan.clock, _driven(testbed)
-        units = (
-            unit if unit.source or unit.id in self._driven else _left_alone(unit) for unit in scenario.feeder.generators
-        )
-        feeder = replace(scenario.feeder, generators=tuple(units))
+    def __init__(
+        self, testbed: Testbed, scenario: Scenario, lan: Lan, steps: int | None, purpose: Purpose = Purpose.CONTROL
+    ) -> None:
+        self._scenario, self._clock, self._driven = scenario, lan.clock, testbed.driven
+        feeder, self._purpose = scenario.feeder, purpose
         self._testbed = replace(testbed, feeder=feeder, pis=tuple(pi for pi in testbed.pis if pi.buses))
         measures = testbed.feedback if scenario.settings.feedback and testbed.feedback else {"feedback": False}
         settings, period_s = replace(scenario.settings, **measures), testbed.control.period_s
@@ -58,7 +57,7 @@ class RackPlant:
         scenario = self._scenario
         horizon = scenario.ahead and scenario.ahead.at_time(self._date, self.head.step_s)
         forecast = self._now.in_figures(scenario.feeder) if scenario.profile else AS_FILED
-        return Job(self.head.settings, horizon=horizon, readings=Readings(forecast))
+        return Job(self.head.settings, horizon=horizon, readings=Readings(forecast), purpose=self._purpose)
 
     def apply(self, solution: Solution) -> Mapping[str, float]:
         """The host has no units or meters of its own."""
@@ -82,7 +81,7 @@ class RackPlant:
         stored = {
             unit.id: unit.battery.kwh * readings.charge[unit.id] if unit.id in readings.charge else None
             for unit in self._testbed.feeder.generators
-            if unit.battery and self._scenario.ahead
+            if unit.battery and self._scenario.ahead and unit.id in self._driven
         }
         return Step(self._now, solution, state, units, stored)
 
@@ -90,7 +89,7 @@ class RackPlant:
         if power is None:
             return UnitState(unit.id, unit.bus, None, None, None, None, None)
         lost = any(unit.bus in pi.buses for pi in self._testbed.pis if pi.id in solution.answers.stood_in_for)
-        sent = self._testbed.control.write and unit.id in self._driven and not lost
+        sent = self._purpose is Purpose.CONTROL and self._testbed.control.write and unit.id in self._driven and not lost
         sun = self._now.updated(solution.answers.readings.conditions)._replace(held={})
         set_kw, set_kvar = (power.real, power.imag) if sent else (None, None)
         available = available_kw(unit, sun) if unit.solar else None
@@ -102,7 +101,7 @@ def load_rack(testbed: Path, scenario: Path | None) -> tuple[Testbed, Scenario]:
     bed = load_testbed(testbed)
     if bed.host is None:
         raise InputError(f"{testbed}: `follow` needs this machine's address as 'host'. Add it, and deploy again.")
-    if not _driven(bed):
+    if not bed.driven:
         raise InputError(f"{testbed}: no device takes set-points, so there is no loop to close. Add one, and deploy.")
     bed, loaded = (bed, Scenario(testbed.stem, bed.feeder)) if scenario is None else _with_scenario(bed, scenario)
     for unit in loaded.feeder.generators:
@@ -126,7 +125,7 @@ def _with_scenario(bed: Testbed, path: Path) -> tuple[Testbed, Scenario]:
     devices = [device for own in bed.devices.values() for device in own]
     charged = {device.generator for device in devices if "soc_percent" in device.quantities}
     for unit in scenario.feeder.generators:
-        if horizon and unit.battery and unit.id in _driven(bed) - charged:
+        if horizon and unit.battery and unit.id in bed.driven - charged:
             mend = "Map 'soc_percent', or set `read_soc: true`, and deploy again"
             horizon.problem(f"no device reads the charge of battery {unit.id!r}. {mend}.")
     if feeder_name or edges:
@@ -135,19 +134,6 @@ def _with_scenario(bed: Testbed, path: Path) -> tuple[Testbed, Scenario]:
     sunlit = {device.generator for device in devices if "available_kw" in device.quantities}
     scenario.warn_of_unsent_columns({bus for pi in bed.pis for bus in pi.buses}, sunlit, path)
     return bed, scenario
-
-
-def _driven(testbed: Testbed) -> frozenset[str]:
-    """The generators that have a device to take set-points."""
-    return frozenset(device.generator for own in testbed.devices.values() for device in own if device.takes_setpoints)
-
-
-def _left_alone(unit: Generator) -> Generator:
-    """No set-point can reach it, so the agents must not count on moving it. A reading of the sun still lowers it."""
-    power = output(unit, AS_FILED)
-    kw, kvar = power.real, power.imag
-    fixed = unit._replace(p_min_kw=kw, p_max_kw=kw, q_min_kvar=kvar, q_max_kvar=kvar)
-    return fixed._replace(solar=False, kvar_per_kw=None, battery=None)
 
 
 def _dealt(bed: Testbed, feeder: Feeder, edges: list[tuple[str, Section]], root: Section) -> tuple[Pi, ...]:

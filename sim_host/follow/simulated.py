@@ -98,7 +98,8 @@ class SimulatedPlant:
             quick = self._control._replace(timeout_s=min(self.head.settings.timeout / 3, DEVICE_PATIENCE))
             pis = tuple(pi._replace(control=quick) if pi.id in hanging else pi for pi in self._lan.testbed.pis)
             devices = {edge.bus: self._devices(edge) for edge in self._staging.edges}
-            yield replace(self._lan.testbed, pis=pis, devices=devices, control=self._control)
+            ours = [unit.id for unit in self._scenario.feeder.generators]  # those that have no server, the host applies
+            yield replace(self._lan.testbed, pis=pis, devices=devices, control=self._control, applied_elsewhere=ours)
 
     async def advance(self, number: int) -> None:
         clock, control = self._clock, self._control

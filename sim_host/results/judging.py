@@ -4,11 +4,12 @@ from collections.abc import Iterable, Sequence
 from itertools import chain, islice
 from typing import Any
 
+from agent.grid.conditions import FAULTS
 from agent.grid.elements import place_ids
 from agent.grid.layouts import Layouts
 from agent.grid.problem import Problem, as_measured, problem_of, with_offsets
 from agent.memory import making_rows
-from agent.runtime.method import Outcome, explain, is_whole
+from agent.runtime.method import Outcome, explain, is_whole, most_severe
 from agent.runtime.settings import Settings
 from sim_host.model.feeder import Feeder
 from sim_host.results import advice
@@ -35,10 +36,15 @@ def judge(feeder: Feeder, settings: Settings, answers: Answers, layouts: Layouts
     elif status == "converged":  # otherwise the trouble may lie in any period, so there is no point to show
         _judge_plan(solution, problem, layouts or Layouts())
 
+    # An answer that lacks part of the rack may be used, but must not pass for that of the whole.
+    lacks = [why.message for why in answers.readings.restrictions.values() if why.kind in FAULTS]
     if answers.stood_in_for:
-        silent = f"the host stands in for {', '.join(answers.stood_in_for.values())}, which does not answer"
-        solution.message = ". ".join(filter(None, (silent, solution.message)))
-        solution.status = "degraded" if solution.valid else solution.status
+        lacks.insert(0, f"the host stands in for {', '.join(answers.stood_in_for.values())}, which does not answer")
+    if lacks and solution.valid:
+        solution.status = "degraded"
+    if not solution.valid:  # then nothing is done about what the meters show
+        lacks += (worst.message for worst in most_severe(solution.violations))
+    solution.message = ". ".join(filter(None, (*lacks, solution.message)))
     return solution
 
 

@@ -104,11 +104,16 @@ def as_result(solution: Solution) -> Result:
             "runs": solution.runs,
             "iterations": solution.all_iterations,
         }
-    if solution.device_problems is not None:
-        result["device_problems"] = [problem.message for problem in solution.device_problems]
+    if solution.delivery is not None:
+        result["device_problems"] = [problem.message for problem in solution.delivery.problems]
+        result["restrictions"] = restrictions(solution)
     if answers.stood_in_for:
         result["stood_in_for"] = list(answers.stood_in_for)
     return result
+
+
+def restrictions(solution: Solution) -> list[Entry]:
+    return [{"id": name, **why._asdict()} for name, why in solution.answers.readings.restrictions.items()]
 
 
 def metered_voltages(solution: Solution) -> list[Entry]:

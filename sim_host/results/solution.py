@@ -6,6 +6,8 @@ from typing import NamedTuple
 
 from agent.grid.area import Area
 from agent.grid.conditions import NO_READINGS, Readings
+from agent.grid.elements import voltage_places
+from agent.grid.limits import measured_excess, voltage_breach
 from agent.protocol.exchange import Traffic
 from agent.runtime.method import Finding, Outcome
 from agent.runtime.settings import Settings
@@ -26,6 +28,14 @@ class DaemonUsage(NamedTuple):
     method_seconds: float
     run_seconds: float
     peak_rss_mib: float
+
+
+@dataclass
+class Delivery:
+    """What came of writing a run's set-points."""
+
+    problems: list[Finding] = field(default_factory=list)
+    again: bool = False  # a unit has stopped or begun to do as it is told, so the answer no longer holds
 
 
 @dataclass
@@ -64,7 +74,7 @@ class Solution:
     points: list[Point] = field(default_factory=list)  # one for each period of a whole plan, and otherwise one at most
     notes: list[str] = field(default_factory=list)
     offsets: dict[str, float] | None = None  # with feedback: p.u., the true voltage less the model's, by bus or node
-    device_problems: list[Finding] | None = None  # None if no daemon has a device
+    delivery: Delivery | None = None  # None if no daemon has a device
     # Of the whole period, in which this run is the one that stands:
     runs: int = 1
     all_iterations: int = 0
@@ -81,6 +91,19 @@ class Solution:
     @property
     def ignored_meters(self) -> list[Finding]:
         return [fault for outcome in self.answers.outcomes if outcome.feedback for fault in outcome.feedback.faults]
+
+    @property
+    def violations(self) -> list[Finding]:
+        """The limits that meters, which feedback believes, showed to be broken as the run began."""
+        voltages, ignored = self.answers.readings.voltages, {meter.subject for meter in self.ignored_meters}
+        found = []
+        for name, _, _, low, high in voltage_places(self.feeder.buses, self.feeder.generators) if voltages else ():
+            vm = voltages.get(name, low)
+            if name not in ignored and (excess := measured_excess(vm, low, high, self.settings.meter_noise)):
+                found.append(
+                    Finding("measured", name, f"by its meter, {voltage_breach(name, vm, low, high)}", abs(excess))
+                )
+        return found
 
     @property
     def wants_another_run(self) -> bool:

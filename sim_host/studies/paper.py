@@ -2,9 +2,7 @@
 
 import os
 import platform
-from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 from pathlib import Path
 from statistics import fmean
 from typing import Any
@@ -17,6 +15,7 @@ from sim_host import api
 from sim_host.execution.events import Progress
 from sim_host.execution.runner import Runner
 from sim_host.feeders import Feeder, load_feeder
+from sim_host.options import RunOptions, from_keywords
 from sim_host.results.result import FORMAT, Result
 from sim_host.saving import make_folder, remove_report
 from sim_host.studies.ipopt import Central, solve_central
@@ -63,7 +62,14 @@ class Study:
 
 def reproduce(folder: Path, progress: Progress, testbed: Path | None = None) -> Study:
     """The runs on the testbed's feeder are saved in `folder`, each with its capture and report."""
-    solve: Callable[..., Result] = partial(api.run, testbed) if testbed else api.solve
+
+    def solve(**options: Any) -> Result:
+        return (
+            api.solve_on_testbed(testbed, from_keywords(RunOptions, options), study=True)
+            if testbed
+            else api.solve(**options)
+        )
+
     feeders = {name: load_feeder(name) for name in TABLE_2}
     references = {name: solve_central(feeder, "cost") for name, feeder in feeders.items()}
     remove_report(make_folder(folder))

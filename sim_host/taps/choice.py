@@ -1,10 +1,9 @@
 """The positions that `--taps` chooses, and what they add to the result."""
 
 import time
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from typing import Any
-
-import numpy as np
 
 from agent.errors import InputError
 from agent.grid.conditions import Conditions, under
@@ -31,10 +30,6 @@ class Choice:
     trials: int
     seconds: float
 
-    @property
-    def moves(self) -> bool:
-        return not np.allclose(positions_of(self.given), positions_of(self.chosen), rtol=0, atol=1e-6)
-
     def added_to(self, result: Result) -> Result:
         """`result` is that of the chosen feeder."""
         result["inputs"] = inputs_of(self.given)
@@ -59,9 +54,16 @@ class Choice:
 
 
 def choose_positions(
-    feeder: Feeder, conditions: Conditions, settings: Settings, compiled: bool | None, publish: Publish
+    feeder: Feeder,
+    unmoved: Collection[str],
+    conditions: Conditions,
+    settings: Settings,
+    compiled: bool | None,
+    publish: Publish,
 ) -> Choice:
-    """The search runs in this process, under these `conditions`."""
+    """The search runs in this process, under these `conditions`. The `unmoved` stay as the feeder has them."""
+    taps = tuple(changer for changer in feeder.taps if changer.id not in unmoved)
+    feeder = amended(feeder, taps=taps, capacitors=tuple(bank for bank in feeder.capacitors if bank.id not in unmoved))
     _require_suitable(feeder, settings)
     feeder, began = amended(feeder, options={**feeder.options, "taps": True}), time.monotonic()
     unpaced = replace(settings, pace_ms=0.0, feedback=False)

@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 from agent import __version__
 from agent.daemon.config import AgentConfig
 from agent.devices.config import UNPROTECTED
+from agent.grid.elements import voltage_places
+from agent.grid.limits import measured_excess, voltage_breach
 from agent.protocol.peer import Fault, FaultKind
 from agent.protocol.releases import faults_in
 from sim_host.execution.placement import Pi, Placement
@@ -63,6 +65,7 @@ def diagnose(placement: Placement, respondents: Sequence[Respondent], at_host: b
         troubles = [
             *(_own_troubles(placement, member) if answer else [_why_silent(member, told) or silence]),
             *(Trouble(problem) for device in answer.get("devices", ()) for problem in _device_problems(device)),
+            *_plant_troubles(placement, member),
             *(Trouble(link["problem"]) for link in links if link["problem"]),
         ]
         rows.append(
@@ -79,6 +82,7 @@ def diagnose(placement: Placement, respondents: Sequence[Respondent], at_host: b
                 "rtt_ms": said.rtt_ms,
                 **{key: answer.get(key) for key in ("version", "running", "runs", "last", "packets", "peak_rss_mib")},
                 "setpoints": [{"id": name, "p_kw": p, "q_kvar": q} for name, p, q in answer.get("setpoints", ())],
+                "ignored_meters": list(answer.get("ignored_meters", ())),
                 "devices": answer.get("devices"),
                 "links": links if "links" in answer else None,
             }
@@ -118,6 +122,21 @@ def _own_troubles(placement: Placement, member: _Member) -> Iterator[Trouble]:
             yield Trouble(f"its host is {installed or 'none'}, not {config.host or 'none'}", "deploy again")
 
 
+def _plant_troubles(placement: Placement, member: _Member) -> Iterator[Trouble]:
+    """What its meters show, and why they or its runs are not acted on."""
+    answer, config = member.said.answer, member.config
+    ignored = answer.get("ignored_meters", {})
+    shown = {place: vm for device in answer.get("devices", ()) for place, vm in device.get("voltages", {}).items()}
+    noise = placement.testbed.feedback.get("meter_noise", 0.0)
+    for name, _, _, low, high in voltage_places(config.buses, config.generators):
+        if name in shown and name not in ignored and measured_excess(shown[name], low, high, noise):
+            yield Trouble(f"by its meter, {voltage_breach(name, shown[name], low, high)}")
+    yield from (Trouble(why, "check that meter and its nominal_volts") for why in ignored.values())
+    if (answer.get("last") or {}).get("withheld"):
+        mend = "to write them all the same, set 'write_half_checked' in 'control'"
+        yield Trouble("its set-points are not written, because the agents could check only their limits", mend)
+
+
 def _remarks(member: _Member, faulty: bool) -> Iterator[str]:
     said, answer = member.said, member.said.answer
     if answer.get("version") != __version__:
@@ -142,6 +161,8 @@ def _device_problems(device: dict[str, Any]) -> Iterator[str]:
         yield f"{device['device']} {'is down' if device['health'] == 'down' else 'reads badly'}: {device['error']}"
     if (setpoint := device["setpoint"]) and (failure := _FAILED_SETPOINTS.get(setpoint["state"])):
         yield f"generator {device['generator']} {failure}: {setpoint['reason']}"
+    elif setpoint and setpoint.get("fault"):
+        yield setpoint["fault"]
 
 
 def _link_problem(link: dict[str, Any], ours: _Member, at: dict[str, _Member]) -> str:

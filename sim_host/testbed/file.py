@@ -12,7 +12,7 @@ from agent.daemon.config_file import read_address, read_impairment, read_key, re
 from agent.daemon.udp import is_loopback
 from agent.devices.schema import device_problems, read_control, read_devices, sharing_problems
 from agent.errors import InputError
-from agent.formats.document import Document, Section, dump
+from agent.formats.document import Document, Section, did_you_mean, dump
 from agent.formats.files import warn_if_public, write_atomically
 from agent.protocol.peer import KEY_BYTES, Address, Impairment
 from agent.runtime.settings import Schedule
@@ -49,7 +49,7 @@ def load_testbed(
     pis = tuple(_read_pi(row, packages) for row in pi_rows)
     links = [(row.texts("between"), read_impairment(row)) for row in link_rows]
     authenticated = root.flag("authentication", True)
-    schedule = read_schedule(root)
+    schedule, elsewhere = read_schedule(root), root.texts("applied_elsewhere")
     control = read_control(root, schedule, any("devices" in row for row in pi_rows))
     attached = [read_devices(row, control) for row in pi_rows]
     feedback = _read_feedback(root, control.write and any(d.measures_voltage for own in attached for d in own))
@@ -61,13 +61,18 @@ def load_testbed(
     # The file is sound in itself. The rest holds it against the feeder.
     feeder = read_feeder(feeder_name, path)
     devices = {pi.id: own for pi, own in zip(pis, attached, strict=True) if own}
+    known = [each.id for rows in (feeder.generators, feeder.taps, feeder.capacitors) for each in rows]
+    for name in (name for name in elsewhere if name not in known and read_feeder is load_feeder_beside):
+        mend = did_you_mean(name, known[:5000]) or " Correct it."
+        root.problem(f"{feeder.name} has no generator, source, tap or capacitor {name!r}.{mend}", "applied_elsewhere")
     if deal is not None:
+        document.finish()
         if len(groups := deal(feeder)) > len(pis):
             raise InputError(f"--edge needs {len(groups)} Pis, and {path} has {len(pis)}. Name fewer buses.")
         dealt = tuple(pi._replace(buses=own, first_bus=pi.id) for pi, own in zip(pis, groups, strict=False))
         impaired = {frozenset(between): impairment for between, impairment in links}
         secret = _secret(path, False) if authenticated else None
-        return Testbed(feeder, host, dealt, secret, impaired, None, devices, control, feedback)
+        return Testbed(feeder, host, dealt, secret, impaired, None, devices, control, feedback, elsewhere)
     owner = _owners(feeder, host, pis, pi_rows)
     impairments = _impairments(feeder, owner, links, link_rows)
     if len(owner) < len(feeder.buses) and (host is None or (schedule and deploying)):
@@ -88,7 +93,7 @@ def load_testbed(
     if deploying and schedule:
         _check_schedule(feeder, schedule, pis, root.place("schedule"))
     secret = _secret(path, deploying) if authenticated else None
-    return Testbed(feeder, host, pis, secret, impairments, schedule, devices, control, feedback)
+    return Testbed(feeder, host, pis, secret, impairments, schedule, devices, control, feedback, elsewhere)
 
 
 def secret_path(testbed: Path) -> Path:

@@ -3,12 +3,15 @@
 import asyncio
 import contextlib
 import socket
+from collections.abc import Callable
+from functools import partial
 from random import SystemRandom
 from time import monotonic
 from typing import Any
 
-from agent.daemon.udp import UdpCarrier, is_loopback, is_own, open_socket
+from agent.daemon.udp import Carrier, Handler, UdpCarrier, is_loopback, is_own, open_socket
 from agent.errors import InputError
+from agent.protocol.endpoint import Endpoint
 from agent.protocol.events import Event
 from agent.protocol.peer import ANYWHERE, Address
 from sim_host.execution.placement import Placement, Testbed, listening_address
@@ -21,22 +24,27 @@ async def ask_status(placement: Placement, timeout: float, overhear: bool = True
     host = placement.testbed.host
     at_host = host is None or is_own(host)
     with _open(placement.testbed, overhear) as sock:
-        inquiry, ended = Inquiry(placement, SystemRandom().getrandbits, timeout, monotonic()), asyncio.Event()
-
-        def handle(event: Event, now: float) -> None:
-            inquiry.handle(event, now)
-            if inquiry.ended:
-                ended.set()
-
-        serving = asyncio.create_task(UdpCarrier(sock, inquiry.endpoint, handle).serve())
-        serving.add_done_callback(lambda _: ended.set())
-        try:
-            await ended.wait()
-        finally:
-            serving.cancel()
-            with contextlib.suppress(asyncio.CancelledError):
-                await serving
+        inquiry = Inquiry(placement, SystemRandom().getrandbits, timeout, monotonic())
+        await carry_out(inquiry, partial(UdpCarrier, sock))
     return diagnose(placement, inquiry.respondents, at_host)
+
+
+async def carry_out(inquiry: Inquiry, connect: Callable[[Endpoint, Handler, None], Carrier]) -> None:
+    ended = asyncio.Event()
+
+    def handle(event: Event, now: float) -> None:
+        inquiry.handle(event, now)
+        if inquiry.ended:
+            ended.set()
+
+    serving = asyncio.create_task(connect(inquiry.endpoint, handle, None).serve())
+    serving.add_done_callback(lambda _: ended.set())
+    try:
+        await ended.wait()
+    finally:
+        serving.cancel()
+        with contextlib.suppress(asyncio.CancelledError):
+            await serving
 
 
 def _open(testbed: Testbed, overhear: bool) -> socket.socket:

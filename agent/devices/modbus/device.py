@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import astuple, dataclass, fields
-from math import inf, sqrt
+from math import sqrt
 from typing import Annotated, Any
 
 from agent.devices.config import Control, Device
@@ -11,7 +11,6 @@ from agent.devices.keys import Problems, stated_keys
 from agent.devices.modbus.connection import Connection, Unit
 from agent.formats.addresses import parse_address
 from agent.grid.conditions import Ranges
-from agent.grid.elements import Generator
 
 # Daemons of releases 0.1 and 0.2 digest the keys of both drivers as one row, in this order and with these defaults.
 _DIGESTED_SINCE_0_1 = {
@@ -82,8 +81,6 @@ class ModbusDevice(Device):
 
 
 class ModbusDriver(Driver):
-    generator = Generator("", "", -inf, inf, -inf, inf)  # as the feeder's file has it, for a daemon to fill in
-
     def __init__(self, unit: Unit) -> None:
         self._unit = unit
 

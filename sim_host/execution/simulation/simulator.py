@@ -25,6 +25,7 @@ from sim_host.execution.transport import Value
 from sim_host.execution.udp.lan import Lan
 
 TIMER_LAG = 1e-6  # seconds; real timers are a little late too
+ONLOOKER = Address("onlooker", 1)  # from where `status` is asked; its clock is the simulator's own
 
 
 @dataclass(frozen=True)
@@ -156,7 +157,7 @@ class Simulator(Lan):
     def attach(self, address: Address, endpoint: Endpoint, handle: Handler, _: Tap | None) -> Carrier:
         """Put a process on the network, in place of any other at this address."""
 
-        def flush(carrier: _VirtualCarrier) -> None:
+        def flush(carrier: _VirtualCarrier, reply_to: Address | None) -> None:
             if self._carriers.get(address) is not carrier:  # its process is gone
                 return
             for event in endpoint.pop_events(carrier.now()):
@@ -164,11 +165,12 @@ class Simulator(Lan):
                     self.ended.append((self.now, event.run))
                 handle(event, carrier.now())
             for channel, datagram in endpoint.datagrams():
-                if channel.peer.address is not None:
-                    self._transmit(address, channel.peer.address, datagram)
+                if destination := channel.peer.address or reply_to:
+                    self._transmit(address, destination, datagram)
             carrier.set_timer()
 
-        self._carriers[address] = _VirtualCarrier(endpoint, flush, self._dice.uniform(0, 1000))
+        clock_start = 0.0 if address == ONLOOKER else self._dice.uniform(0, 1000)
+        self._carriers[address] = _VirtualCarrier(endpoint, flush, clock_start)
         return self._carriers[address]
 
     def _transmit(self, source: Address, destination: Address, datagram: bytes) -> None:
@@ -197,18 +199,20 @@ class Simulator(Lan):
             damaged[dice.randrange(len(damaged))] ^= 1 << dice.randrange(8)
             datagram = bytes(damaged[: dice.choice([len(damaged), dice.randrange(len(damaged))])])
         for delay in delays:
-            self.at(now + delay, lambda: self._arrive(destination, datagram))
+            self.at(now + delay, lambda: self._arrive(source, destination, datagram))
 
-    def _arrive(self, address: Address, datagram: bytes) -> None:
+    def _arrive(self, source: Address, address: Address, datagram: bytes) -> None:
         if (carrier := self._carriers.get(address)) is not None:
             carrier.endpoint.receive(datagram, carrier.now())
-            carrier.flush()
+            carrier.flush(source)
 
 
 class _VirtualCarrier:
     """One process's place on the network."""
 
-    def __init__(self, endpoint: Endpoint, flush: Callable[["_VirtualCarrier"], None], clock_start: float) -> None:
+    def __init__(
+        self, endpoint: Endpoint, flush: Callable[["_VirtualCarrier", Address | None], None], clock_start: float
+    ) -> None:
         """Each process's monotonic clock starts somewhere else."""
         self.endpoint, self._flush, self._clock_start = endpoint, flush, clock_start
         self.resolved: dict[Address | None, Any] = {}
@@ -225,10 +229,11 @@ class _VirtualCarrier:
         try:
             await self._loop.create_future()
         finally:
-            self._flush = lambda _: None
+            self._flush = lambda *_: None
 
-    def flush(self) -> None:
-        self._flush(self)
+    def flush(self, reply_to: Address | None = None) -> None:
+        """`reply_to` serves a link with no address."""
+        self._flush(self, reply_to)
 
     def set_timer(self) -> None:
         due = max(self.endpoint.wire.wake_at - self._clock_start + TIMER_LAG, self._loop.time())

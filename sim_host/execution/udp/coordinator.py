@@ -9,7 +9,7 @@ import msgpack
 
 from agent.daemon.config import AgentConfig
 from agent.daemon.host_link import NONCE_BYTES, handover
-from agent.grid.conditions import NO_READINGS, Readings
+from agent.grid.conditions import NO_READINGS, Conditions, Readings, under
 from agent.protocol import events, releases
 from agent.protocol.area_agent import RESTART, RUN_ID_BITS
 from agent.protocol.endpoint import Endpoint
@@ -18,10 +18,11 @@ from agent.protocol.packet import CONTROL, Packet
 from agent.protocol.peer import Impairment
 from agent.protocol.run import outcome_from_wire
 from agent.runtime.kernels import INTERPRETER, Backend
-from agent.runtime.method import Finding, Outcome
+from agent.runtime.method import Ability, Finding, Outcome
 from agent.runtime.settings import Settings
 from sim_host.execution.placement import Pi, Placement
-from sim_host.results.solution import Answers, DaemonUsage
+from sim_host.execution.transport import Purpose
+from sim_host.results.solution import Answers, DaemonUsage, Delivery
 
 MOST_RESTARTS = 100
 MOST_NAMED = 20  # silent daemons in one message
@@ -48,17 +49,18 @@ class Coordinator:
         self.endpoint = Endpoint(placement.host_areas, placement.host_peers, random, backend)
         self.channels = {peer.remote: self.endpoint.connect(peer) for peer in placement.control_peers()}  # by Pi
         self.revert_to_fallback: set[str] = set()  # the generators whose devices have said that they would
+        self.without_timer: set[str] = set()  # likewise
         self.reports: dict[str, dict[str, Any]] = {}  # by area
         self.failure: Outcome | None = None
         self.began: float | None = None  # when all the daemons were ready
         self.ended: float | None = 0.0  # None while a job is being solved
         self.closed = True  # the daemons have been told that the job is over
-        self.device_problems: list[Finding] = []
+        self.delivery = Delivery()
         self.restarts = 0
         self._settings = Settings()
-        self._readings = NO_READINGS
+        self._readings, self._purpose = NO_READINGS, Purpose.CONTROL
         self._impairment = impairment
-        self._order = {"copy": copying, "impair": impairment}
+        self._order: dict[str, Any] = {"copy": copying, "impair": impairment}
         self._writing: set[int] = set()  # the daemons that have yet to say that they have written their set-points
         self._started = False
         self._ready: set[int] = set()  # the daemons that have the job and their part
@@ -101,11 +103,11 @@ class Coordinator:
             case events.TimerFired() if not self.closed:
                 self._on_timer(now)
 
-    def order(self, settings: Settings, readings: Readings, now: float) -> None:
-        """Begin a job. `readings` are for our own areas."""
-        self._settings, self._readings = settings, readings
+    def order(self, settings: Settings, readings: Readings, purpose: Purpose, now: float) -> None:
+        """Begin a job. `readings` are for our own areas, but those units that they leave alone may be anywhere."""
+        self._settings, self._readings, self._purpose = settings, readings, purpose
         self.failure = self.began = self.ended = None
-        self.closed, self.restarts, self.device_problems = False, 0, []
+        self.closed, self.restarts, self.delivery = False, 0, Delivery()
         self._new_job(now)
 
     def silent_daemons(self) -> list[str]:
@@ -128,8 +130,10 @@ class Coordinator:
     def _all_readings(self) -> Readings:
         """What the agents solved for, ours and the daemons'."""
         ours = [self._readings.of(area) for area in self.placement.host_areas]
-        theirs = [Readings.from_wire(report["readings"]) for report in self.reports.values() if "readings" in report]
-        return reduce(Readings.updated, ours + theirs, NO_READINGS)
+        theirs = [Readings.from_wire(report) for report in self.reports.values()]
+        return reduce(
+            Readings.updated, ours + theirs, Readings(self._left_alone(), restrictions=self._readings.restrictions)
+        )
 
     def _usage(self, pi: Pi, daemon: AgentConfig, control: Exchange) -> DaemonUsage | None:
         """None unless all of its areas have reported."""
@@ -165,11 +169,12 @@ class Coordinator:
                 self.close(now, confirm=False)
 
     def close(self, now: float, confirm: bool) -> None:
-        """End the job. With `confirm`, daemons that have devices first write their set-points."""
+        """End the job. With `confirm`, daemons that have devices first write their set-points, if it is for control."""
         if self.closed:
             return
         self._writing = {port for port, daemon in enumerate(self.placement.daemons) if confirm and daemon.devices}
-        runs = msgpack.packb({"confirm": sorted({report["run"] for report in self.reports.values()})})
+        ids = {report["run"] for report in self.reports.values()} if self._purpose is Purpose.CONTROL else ()
+        runs = msgpack.packb({"confirm": sorted(ids)})
         for port in self._writing:
             self.exchanges[port].send(0, runs, now)
         if not self._writing:
@@ -185,16 +190,28 @@ class Coordinator:
         for agent in self.endpoint.agents.values():
             agent.only_job = self._settings.job
         timeout = float(self._settings.timeout)
-        order = msgpack.packb(self._order | {"timeout": timeout})
         self.exchanges = [
-            Exchange(channel, self._settings.job, CONTROL, now, timeout=timeout, opening=order)
-            for channel in self.controls
+            Exchange(channel, self._settings.job, CONTROL, now, timeout=timeout, opening=self._order_for(daemon))
+            for channel, daemon in zip(self.controls, self.placement.daemons, strict=True)
         ]
         self._start_when_ready(now)
+
+    def _order_for(self, daemon: AgentConfig) -> bytes:
+        order = self._order | {"timeout": float(self._settings.timeout)}
+        if self._purpose is not Purpose.CONTROL:
+            order |= {"writes": False, "controls": self._purpose is Purpose.DRY_RUN}
+        if left_alone := list(self._left_alone().of(daemon).held):
+            order["left_alone"] = left_alone
+        return bytes(msgpack.packb(order))
+
+    def _left_alone(self) -> Conditions:
+        return Conditions(held={name: None for name, power in self._readings.conditions.held.items() if power is None})
 
     def _prepare(self, port: int, now: float) -> None:
         """Once a daemon has taken the job, see that it has this experiment's part."""
         channel, daemon, exchange = self.controls[port], self.placement.daemons[port], self.exchanges[port]
+        if not channel.release.can(Ability.LEAVE_ALONE) and (own := self._left_alone().of(daemon)).held:
+            daemon = under(daemon, own)  # so its part must say it
         stale, feeder = not daemon.host_peer().agrees_with(channel.peer_digest), self.placement.testbed.feeder
         if why := releases.why_too_old(channel.release, feeder.whole, self._settings, stale, daemon.horizon):
             self._refuse(port, why, now)
@@ -228,6 +245,8 @@ class Coordinator:
                 self.copies[port].clock_lag = min(self.copies[port].clock_lag, now - message["now"])
             elif "written" in message:
                 self.revert_to_fallback.update(message.get("revert_to_fallback", ()))
+                self.without_timer.update(message.get("no_timer", ()))
+                self.delivery.again |= message.get("again", False)
                 self._written(port, message["written"], now)
             elif message.get("refusal"):
                 self._refuse(port, f"refuses this run: {message['refusal']}", now)
@@ -263,7 +282,7 @@ class Coordinator:
         if port in self._writing:
             self._writing.remove(port)
             daemon = self.placement.daemons[port]
-            self.device_problems += (Finding("write", daemon.name, f"{daemon.title}: {text}") for text in problems)
+            self.delivery.problems += (Finding("write", daemon.name, f"{daemon.title}: {text}") for text in problems)
             if not self._writing:
                 self.close(now, confirm=False)
 

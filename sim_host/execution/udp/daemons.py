@@ -4,20 +4,21 @@ import asyncio
 from collections.abc import Callable, Coroutine
 from typing import Any
 
+from agent.grid.conditions import Conditions, Readings
 from agent.protocol.events import Event, RunEnded
 from agent.protocol.peer import Impairment
-from agent.runtime.method import Finding, Outcome, log_traceback
+from agent.runtime.method import Outcome, log_traceback
 from agent.runtime.settings import Settings
 from sim_host.execution.events import PROGRESS_PERIOD, Publish, Running, Waiting
 from sim_host.execution.numba_backend import choose_backend
 from sim_host.execution.placement import Placement
 from sim_host.execution.suitability import require_small_bids
-from sim_host.execution.transport import Job, Transport, Value
+from sim_host.execution.transport import Job, Purpose, Transport, Value
 from sim_host.execution.udp.coordinator import Coordinator
 from sim_host.execution.udp.lan import Lan
 from sim_host.execution.udp.recorder import Recorder
 from sim_host.execution.udp.stand_in import StandIn
-from sim_host.results.solution import Answers
+from sim_host.results.solution import Answers, Delivery
 
 
 class Daemons(Transport):
@@ -40,7 +41,7 @@ class Daemons(Transport):
         backend = choose_backend(placement.host_areas, settings, self._compiled, publish)
         self.host = Coordinator(placement, self._lan.random, backend, self._impairment, self._recorder is not None)
         self.stand_in = StandIn(self.host)
-        self._algorithm, self._publish = settings.algorithm, publish
+        self._testbed, self._algorithm, self._publish = placement.testbed, settings.algorithm, publish
 
     async def open(self) -> None:
         daemons = self.host.placement.daemons
@@ -71,10 +72,14 @@ class Daemons(Transport):
         """To stand in, it runs again without the Pis that were silent, for as long as that changes anything."""
         host, stand_in = self.host, self.stand_in
         stand_in.welcome_back()
+        left_alone = {} if job.purpose is Purpose.STUDY else self._testbed.left_alone(job.settings)
+        undeliverable = Readings(Conditions(held=dict.fromkeys(left_alone)), restrictions=left_alone)
+        self._writes = job.purpose is Purpose.CONTROL
         spare_try = True  # a Pi that dies in mid-run is first missed by its neighbours, and by us only in the next
         while True:
             host.pose(stand_in.placement.changed(job.posed))
-            host.order(job.settings, stand_in.readings(job.readings, self._carrier.now()), self._carrier.now())
+            readings = stand_in.readings(job.readings.updated(undeliverable), self._carrier.now())
+            host.order(job.settings, readings, job.purpose, self._carrier.now())
             await self._until(lambda: host.ended is not None)
             if not (self._stands_in and host.failure and host.failure.status == "unreachable"):
                 break
@@ -88,13 +93,13 @@ class Daemons(Transport):
         answers.stood_in_for = {pi.id: pi.title for pi in stand_in.lost}
         return answers
 
-    async def confirm(self, passed: bool) -> list[Finding] | None:
+    async def confirm(self, passed: bool) -> Delivery | None:
         host = self.host
         host.close(self._carrier.now(), confirm=passed)
         await self._until(lambda: host.closed)
-        if passed and self._stands_in:
+        if passed and self._writes and self._stands_in:
             self.stand_in.note_written(self._carrier.now())
-        return host.device_problems if any(daemon.devices for daemon in host.placement.daemons) else None
+        return host.delivery if any(daemon.devices for daemon in host.placement.daemons) else None
 
     async def hear_from(self, name: str, patience_s: float) -> None:
         """Wait until a Pi that is stood in for has shown itself again."""

@@ -1,10 +1,11 @@
 """Which Pis the host stands in for, and what their generators are taken to be doing. It has no I/O."""
 
 from dataclasses import replace
-from math import isfinite
+from math import inf
 
 from agent.devices.config import Device
-from agent.grid.conditions import Conditions, Readings, unit_under
+from agent.devices.delivery import unreached_output
+from agent.grid.conditions import Conditions, Power, Readings, unit_under
 from agent.grid.elements import Generator
 from sim_host.execution.placement import Pi, Placement, place
 from sim_host.execution.udp.coordinator import Coordinator
@@ -15,7 +16,9 @@ class StandIn:
         self._host, self._whole = host, host.placement
         self.placement: Placement = host.placement  # without the Pis that are lost
         self._lost: dict[str, object] = {}  # by Pi, with the last that was heard of it
-        self._written: dict[str, tuple[float, float, float]] = {}  # kW, kvar and the time, by generator
+        self._written: dict[
+            str, tuple[Power, float, float | None]
+        ] = {}  # by generator: with the time, and its charge then
 
     @property
     def lost(self) -> list[Pi]:
@@ -38,30 +41,34 @@ class StandIn:
     def note_written(self, now: float) -> None:
         """The last job's set-points have gone to the devices of the Pis that took part."""
         gone = {bus for pi in self.lost for bus in pi.buses}
-        for area, outcome in zip(self.placement.areas, self._host.answers().outcomes, strict=True):
+        answers = self._host.answers()
+        for area, outcome in zip(answers.areas, answers.outcomes, strict=True):
             for unit, kw, kvar in zip(area.generators, outcome.p_kw, outcome.q_kvar, strict=False):
                 if unit.bus not in gone:
-                    self._written[unit.id] = kw, kvar, now
+                    self._written[unit.id] = (kw, kvar), now, answers.readings.charge.get(unit.id)
 
     def readings(self, readings: Readings, now: float) -> Readings:
-        """With the generators of the lost Pis held."""
+        """With the generators of the lost Pis held at what they are taken to be doing."""
         testbed, held = self._whole.testbed, {}
         for pi in self.lost:
-            driven = {d.generator: d for d in testbed.devices.get(pi.id, ()) if d.takes_setpoints}
+            driven = {d.generator: d for d in testbed.devices.get(pi.id, ()) if d.takes_setpoints and testbed.writes}
             for unit in (unit for unit in testbed.feeder.generators if unit.bus in pi.buses and not unit.source):
-                device = driven.get(unit.id) if testbed.control.write else None
-                held[unit.id] = self._on_its_own(unit_under(unit, readings.conditions), device, now)
+                sunlit, device = unit_under(unit, readings.conditions), driven.get(unit.id)
+                held[unit.id] = self._unreached(sunlit, device, now) if device else None
         return readings.updated(Readings(Conditions(held=held))) if held else readings
 
-    def _on_its_own(self, unit: Generator, device: Device | None, now: float) -> tuple[float, float]:
-        """Until its timer runs out a device keeps its set-point. Full output is assumed at once, as the safer guess."""
-        most = min(unit.battery.kw if unit.battery else unit.p_max_kw, unit.kva)
-        if device is not None and device.generator in self._host.revert_to_fallback and unit.id in self._written:
-            kw, kvar, at = self._written[unit.id]
-            if now > at + self._whole.testbed.control.revert_s:
-                kw, kvar = device.fallback_kw, device.fallback_kvar
-            return min(kw, most), kvar
-        return (most, 0.0) if unit.solar and isfinite(most) else (min(unit.p_kw, most), unit.q_kvar)
+    def _unreached(self, unit: Generator, device: Device, now: float) -> Power | None:
+        if unit.id not in self._written:
+            return None
+        (kw, kvar), at, charge = self._written[unit.id]
+        if unit.battery and charge is not None:  # it stops by itself when it is full or empty
+            kwh = unit.battery.after(charge * unit.battery.kwh, kw, (now - at) / 3600)
+            kw = 0.0 if (kwh >= unit.battery.kwh and kw < 0) or (kwh <= unit.battery.min_kwh and kw > 0) else kw
+        has_timer, reverts = unit.id not in self._host.without_timer, unit.id in self._host.revert_to_fallback
+        timer_left_s = at + self._whole.testbed.control.revert_s - now if has_timer else inf
+        return unreached_output(
+            unit, (kw, kvar), timer_left_s, (device.fallback_kw, device.fallback_kvar) if reverts else None
+        )
 
     def _place_again(self) -> None:
         pis = tuple(pi for pi in self._whole.testbed.pis if pi.id not in self._lost)
