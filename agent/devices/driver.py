@@ -30,6 +30,7 @@ class Driver:
 
     unprotected = True  # a set-point never lapses
     reverts_to_fallback = False  # a set-point that lapses gives way to the fallback
+    shortest_timer_s = 1  # that it can be given
     controls_kvar = True  # false if the device turns out to have no control of Q
     generator = Generator("", "", -inf, inf, -inf, inf)  # as the feeder's file has it; the daemon fills it in
 
@@ -48,6 +49,14 @@ class Driver:
     async def ratings(self) -> Ranges:
         """The set-points that the device can take and deliver, as far as it says. It is asked before every run."""
         return Ranges()
+
+    async def remember(self) -> None:
+        """Note all that `write` can change, for `opf-host commission`. It raises unless all of that can be read."""
+        raise Refused("its driver cannot put it back as it was")
+
+    async def put_back(self, lapsed: bool) -> None:
+        """Restore what was remembered, or raise. `lapsed` says that the set-point which it showed was not in force."""
+        raise Refused("its driver cannot put it back as it was")
 
     def close(self) -> None:
         """All of a daemon's devices are closed together, so any of them may close a shared connection."""

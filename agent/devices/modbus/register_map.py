@@ -1,9 +1,10 @@
 """The driver for a device whose registers are listed in the config."""
 
+import asyncio
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import combinations, product
-from math import inf, isclose, isfinite
+from math import ceil, inf, isclose, isfinite
 from typing import Annotated, Any, Literal
 
 from agent.devices.config import Control, Device
@@ -15,6 +16,8 @@ from agent.devices.modbus.device import ModbusDevice, ModbusDriver, in_safe_orde
 from agent.devices.modbus.halves import Layout, Words, WordWrites, word_writes
 from agent.devices.quantities import OUTPUTS, POWERS, QUANTITIES, WRITTEN
 from agent.grid.conditions import Ranges
+
+LAPSE_SLACK_S = 0.5  # by which a device's timer may run out late
 
 
 @dataclass(frozen=True)
@@ -117,7 +120,9 @@ class RegisterMap(ModbusDriver):
         self._device = device
         self._powers = {register.quantity: register for register in device.registers if register.quantity in POWERS}
         self._written: dict[str, Words] = {}  # by power
+        self._found: dict[Register, Words] = {}  # by `remember`
         self.unprotected = "revert_s" not in device.quantities
+        self.shortest_timer_s = max((ceil(r.scale) for r in device.registers if r.quantity == "revert_s"), default=1)
 
     async def read(self, quantities: Sequence[str]) -> dict[str, float]:
         values = {}
@@ -231,6 +236,28 @@ class RegisterMap(ModbusDriver):
             if quantity in written
         )
         return Held(shown.get("p_kw"), shown.get("q_kvar"), changed)
+
+    async def remember(self) -> None:
+        self._found = await self._controls()
+        if self._device.write_only or not all(isfinite(_value(*pair)) for pair in self._found.items()):
+            raise Refused("its set-points or its timer cannot be read back")
+
+    async def put_back(self, lapsed: bool) -> None:
+        """A map has no enable, so a set-point that had lapsed is written with the shortest timer, to lapse again."""
+        found = {register.quantity: _value(register, words) for register, words in self._found.items()}
+        timer_s = self.shortest_timer_s if lapsed else round(found.get("revert_s", 0))
+        await self.write(found.get("p_kw", 0.0), found.get("q_kvar", 0.0), timer_s)
+        if lapsed:
+            await asyncio.sleep(timer_s + LAPSE_SLACK_S)
+        for register, words in (await self._controls()).items():
+            if register.quantity == "revert_s" and words != self._found[register]:
+                await self._unit.write(register.address, self._found[register])
+            elif not isclose(_value(register, words), found[register.quantity], rel_tol=1e-6, abs_tol=1e-9):
+                raise Refused(f"its {register.quantity} is {_value(register, words):g}, and not as it was")
+
+    async def _controls(self) -> dict[Register, Words]:
+        written = [register for register in self._device.registers if register.quantity in WRITTEN]
+        return {each: tuple(await self._unit.read(each.address, each.end - each.address)) for each in written}
 
 
 def _value(register: Register, words: Sequence[int]) -> float:

@@ -79,6 +79,7 @@ class SunSpec(ModbusDriver):
         self._writer.renewal = device.renew_enable
         self._models: dict[int, Model] = {}  # those with ratings and controls, as last read
         self._models_at = -inf
+        self._found: dict[Knob, Model] = {}  # by `remember`
         self._above_cap_kw = inf  # its output at the last write, if that was above the cap
         self.unprotected = False  # until its models show that it has no timer
 
@@ -209,6 +210,30 @@ class SunSpec(ModbusDriver):
                 powers[n] = ratings.power(knob, self._sign(knob) * setting) / 1e3
                 changed |= written is not None and not isclose(setting, written, rel_tol=0.01, abs_tol=0.1)
         return Held(powers[0], powers[1], changed)
+
+    async def remember(self) -> None:
+        models = await self._read_controls()
+        _, active, reactive = self._controls()
+        self._found = {knob: models[knob.model] for knob in (self._required(active), reactive) if knob}
+        if self._device.write_only or not all(model.has(knob.value) for knob, model in self._found.items()):
+            raise Refused("its set-points cannot be read back")
+
+    async def put_back(self, lapsed: bool) -> None:
+        """Its enables say what was in force. Q goes first, since P may have been lowered to make room for it."""
+        for knob, found in reversed(self._found.items()):
+            model = await self._model_of(knob)
+            room = sorted((model.value(knob.value), found.value(knob.value)))
+            await self._writer.put_back(model, knob, found, room)
+        for knob, found in self._found.items():
+            model = await self._model_of(knob)
+            for name in knob.points:
+                if found.has(name) and model.value(name) != found.value(name):
+                    raise Refused(f"its {name} is {model.value(name):g} in place of {found.value(name):g}")
+
+    async def _model_of(self, knob: Knob) -> Model:
+        if knob.model not in (models := await self._scan.read([knob.model])):
+            raise Refused(f"it has lost its model {knob.model}")
+        return models[knob.model]
 
     def _sign(self, knob: Knob) -> int:
         return 1 if knob in ACTIVE else self._device.q_sign

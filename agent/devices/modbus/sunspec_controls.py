@@ -33,6 +33,12 @@ class Knob(NamedTuple):
         """What must hold for the value to count, in the order of writing."""
         return [*([self.mode] if self.mode else []), (self.enable, self.on)]
 
+    @property
+    def points(self) -> list[str]:
+        """All that turning it may write."""
+        window = ("InWRte", "ChaGriSet") if self.model == 124 else ()
+        return [self.timer, *(self.revert or ()), self.value, *window, *dict(self.switches)]
+
 
 # Model 124 keeps a battery's power between -InWRte and OutWRte, so closing that window on a power commands it.
 STORAGE = Knob(124, "OutWRte", "storage", "StorCtl_Mod", "InOutWRte_RvrtTms", on=0b11)

@@ -52,6 +52,32 @@ class KnobWriter:
         await self._switch_on(knob, model.value(knob.enable) == knob.on, taken != self.written.get(knob))
         self.written[knob], self._holds_until[knob] = taken, began + revert_s - TIMER_STEP_S
 
+    async def put_back(self, model: Model, knob: Knob, found: Model, room: Sequence[float]) -> None:
+        """The timer goes first, so that the value starts it as it was. A value that was off never comes into force."""
+        self._model, was_on = model, model.value(knob.enable) == knob.on
+        self.written.pop(knob, None)
+        self._holds_until.pop(knob, None)
+        in_force = all(found.value(name) == number for name, number in knob.switches)
+        for name in (knob.timer, *(knob.revert or ())):
+            await self._keep(name, found.value(name))
+        if not in_force:
+            await self._keep(knob.enable, 0)
+
+        if knob == STORAGE:
+            edges = ["OutWRte", "InWRte"]
+            for name in edges if found.value("OutWRte") >= model.value("OutWRte") else reversed(edges):
+                await self._put(name, found.value(name))
+            await self._keep("ChaGriSet", found.value("ChaGriSet"))
+        else:
+            await self._put_value(knob, found.value(knob.value), room)
+
+        if in_force:
+            await self._switch_on(knob, was_on, is_new=True)
+        else:
+            for name, _ in knob.switches:
+                if self._model.value(name) != found.value(name):
+                    await self._put(name, found.value(name))
+
     def _must_hold(self, knob: Knob) -> bool:
         return now() < self._holds_until.get(knob, -inf)
 
