@@ -11,6 +11,7 @@ import typer
 from agent import __version__
 from agent.command import run_command
 from sim_host.cli import (
+    commission,
     compare,
     convert,
     demo,
@@ -53,6 +54,7 @@ for command in (
     convert.convert,
     convert.generate,
     deploy.deploy,
+    commission.commission,
     solve.run,
     follow.follow,
     status.status,
