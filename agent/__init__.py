@@ -6,6 +6,7 @@ The names in `__all__` are what a user's own method or driver needs, and are pub
 from agent.devices.config import Device
 from agent.devices.driver import DeviceError, Driver
 from agent.grid.area import Area, Port, area_tree
+from agent.grid.conditions import Ranges
 from agent.grid.elements import Bus, Generator, Line
 from agent.runtime.method import Links, Method, Outcome
 from agent.runtime.settings import Settings
@@ -22,6 +23,7 @@ __all__ = [
     "Method",
     "Outcome",
     "Port",
+    "Ranges",
     "Settings",
     "area_tree",
 ]

@@ -41,10 +41,16 @@ def run(config: Path, keys: Path | None, socket_fd: int | None, lifeline: bool) 
     settings = load_config(config, keys)
     require_packages(settings.devices)
     sock = open_socket(settings.listen) if socket_fd is None else socket.socket(fileno=socket_fd)
-    is_timed = lifeline or "JOURNAL_STREAM" in os.environ  # by the host that started it, or by systemd's journal
+    is_timed = lifeline or _logs_to_journal()  # a host that starts a daemon passes on its log at once
     form = "%(message)s" if is_timed else "%(asctime)s %(message)s"
     logging.basicConfig(level=logging.INFO, format=form, datefmt="%Y-%m-%dT%H:%M:%S%z", force=True)
     run_loop(serve(settings, sock, lifeline))
+
+
+def _logs_to_journal() -> bool:
+    """systemd names the journal's stream in a variable, which a desktop's terminals inherit too."""
+    stream = os.fstat(sys.stderr.fileno())
+    return os.environ.get("JOURNAL_STREAM") == f"{stream.st_dev}:{stream.st_ino}"
 
 
 def check(config: Path, keys: Path | None) -> None:

@@ -394,10 +394,8 @@ def control(bench, way, grid, true=None):
         bench.follow(way, grid, bench.profile(), true)
     elif way == "schedule":
         bench.rack(grid, true, schedule={})
-    elif way == "run":
-        command("run", bench.rack(grid, true))
     else:
-        command(way, bench.feeder(grid), "--algorithms=newton", "--testbed", bench.rack(grid, true))
+        command("run", bench.rack(grid, true))
     return lambda: (kw_in(bench.plant), max(bench.plant.voltages().values()))
 
 
@@ -503,6 +501,14 @@ def plan_leaves_devices_alone(bench):
     assert bench.plant.in_force == {}
 
 
+def compare_leaves_devices_alone(bench):
+    absent(bench, ["compare"], ["write", "no_feedback"])
+    testbed = bench.rack(RADIAL, HIGHER_SOURCE)
+    (method,) = command("compare", bench.feeder(RADIAL), "--algorithms=newton", "--testbed", testbed)["methods"]
+    time.sleep(PLANT_LAG_S)
+    assert (method["rack_status"], bench.plant.in_force) == ("converged", {})
+
+
 class Trial(NamedTuple):
     columns: str  # whose cells it shows, with commas between
     verdict: str
@@ -535,6 +541,7 @@ def without_profile(columns):
 NO_RANKS = Trial("MPI", "-", lambda bench: absent(bench, ["run", "follow", "scenario"], ["mpi"]), False)
 SCHEDULE_WRITES = yes("schedule", opf, "schedule", MESHED)
 PLAN_ONLY_READS = Trial("plan", "-", plan_leaves_devices_alone, True)
+COMPARE_ONLY_READS = Trial("compare", "-", compare_leaves_devices_alone, True)
 TRIALS = {
     "OPF by newton": [
         yes("radial, one process, solve", opf, "one process"),
@@ -593,7 +600,7 @@ TRIALS = {
         yes("three-phase, local daemons", feedback, "local daemons", PHASES),
         yes("meshed, testbed, run", feedback, "run", MESHED),
         yes("schedule", feedback, "schedule"),
-        yes("compare", feedback, "compare", slow=True),
+        COMPARE_ONLY_READS,
         NO_RANKS,
         PLAN_ONLY_READS,
         *lacking("solve, Solver", "feedback", "no_feedback", "testbed"),
@@ -612,7 +619,7 @@ TRIALS = {
         yes("radial, testbed, follow", writing, "testbed"),
         SCHEDULE_WRITES,
         yes("run", writing, "run"),
-        yes("compare", writing, "compare", slow=True),
+        COMPARE_ONLY_READS,
         NO_RANKS,
         PLAN_ONLY_READS,
         *lacking("one process, solve, Solver", "devices", "write", "testbed"),

@@ -56,10 +56,12 @@ class ReadBack:
                 continue
             if error < self._least_error[axis] - PROGRESS * self.tolerance:
                 self._least_error[axis], self._moved_at[axis] = error, now
-            if axis in self.astray or now >= self._moved_at[axis] + self._response_s:
-                self.astray.add(axis)
-            else:
+            if axis not in self.astray and now < self._moved_at[axis] + self._response_s:
                 self.ramping.add(axis)
+            elif self._may_lack_sun(axis):
+                self.astray.discard(axis)
+            else:
+                self.astray.add(axis)
 
     def present(self) -> Power | None:
         """What it gives now, as far as is known.
@@ -76,10 +78,15 @@ class ReadBack:
         told, shown = self.setpoint[axis], self.output[axis]
         if told is None or shown is None:
             return None
-        if axis == Q or not self._capped or shown > told:
+        if axis == Q or not self._capped or shown > told or self._available is None:
             return abs(shown - told)
         # Less sun is no fault. Its reading is of another instant, and less exact, so a shortfall counts half.
-        return 0.0 if self._available is None else max(min(told, self._available) - shown, 0.0) / 2
+        return max(min(told, self._available) - shown, 0.0) / 2
+
+    def _may_lack_sun(self, axis: int) -> bool:
+        """Where the sun is not read, any output below a cap may be all that there is."""
+        told, shown = self.setpoint[axis], self.output[axis]
+        return axis == P and self._capped and self._available is None and (shown or 0.0) < (told or 0.0)
 
 
 def unreached_output(

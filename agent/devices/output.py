@@ -33,7 +33,7 @@ class Output:
         self.live = live
         self._control = config.control
         self._spawn, self._refresh = spawn, refresh
-        self._violation = 0  # that meters showed in the last run: 1 for a voltage above its limit, -1 for one below
+        self._violation = 0  # that the last run found: 1 for a voltage above its limit, -1 for one below
         self._missed = 0
         self._local = LocalControl(live, devices, config) if config.control.curves else None
         self._following: object = None  # a token of the task that follows the curves, while one does
@@ -57,7 +57,7 @@ class Output:
         return ""
 
     async def miss(self, why: str, violation: int = 0) -> None:
-        """While meters show a `violation`, the last set-point is known to be unsafe, so it is given up at once."""
+        """During a `violation`, the last set-point is known to be unsafe, so it is given up at once."""
         self._missed, self._violation = self._missed + 1, violation
         if violation or self._missed >= self._control.failed_periods:
             self._watch(self._control.period_s)

@@ -2,7 +2,7 @@
 
 An offset is a measured voltage less the model's for the same state of the plant. In a run that repeats the one before,
 the model's voltages are that run's, unless a load or an output has changed since; then a power flow gives them. A
-period's first run uses the offsets that the last period left.
+period's first run uses the offsets that the last period left, unless a unit has left its set-point or that run failed.
 """
 
 from collections.abc import Mapping
@@ -22,7 +22,7 @@ from agent.runtime.settings import Settings
 
 MOST_RUNS = 3  # in one period
 SETTLED = 2e-4  # p.u.; after a smaller change of every offset, another run gains nothing
-NOISE_MARGIN = 2.25  # standard deviations of a reading by which each limit is drawn in; tuned on the sunny day
+NOISE_MARGIN = 2.0  # standard deviations of a reading by which each limit is drawn in; see benchmarks/closed_loop.py
 PROBE = 0.006  # p.u. by which a binding limit is drawn in for one run, to see whether a still meter moves
 NEAR_LIMIT, AT_LIMIT = 0.02, 1e-4  # p.u.
 SAME_OUTPUT = 1e-3  # kVA
@@ -37,6 +37,7 @@ class _Memory:
     setpoints: dict[str, Power] = field(default_factory=dict)  # of the last run that converged
     conditions: Conditions = AS_FILED  # that the last run was given
     failed: bool = False
+    probed: bool = False  # the last run drew in its binding limits
     binding: tuple[bool, bool] = (False, False)  # a lower and an upper voltage limit, in the last run
 
 
@@ -45,7 +46,7 @@ class _News(NamedTuple):
 
     partial: float  # some agent is unable to take part in this
     stale: float  # the last run's voltages are not those of the plant's present state
-    failed: float  # the last run did
+    upset: float  # the last run failed, or a unit has left its set-point, so the offsets may be far out
     unknown: float  # the present output of some unit is
     still: float  # a meter near its limit has not moved for a whole period
     low_binds: float
@@ -70,11 +71,11 @@ def corrected(method: Method, readings: Readings) -> Method:
         news = _News(*await able.agree(_own_news(links, memory, readings, outputs, places)))
         can_estimate = not (news.partial or news.unknown)
         model = memory.solved if settings.repeat else {}
-        if can_estimate and (news.failed or (settings.repeat and news.stale)):
+        blind = not (settings.repeat or (can_estimate and news.upset))  # the offsets will not be of this state
+        if can_estimate and (news.upset or (settings.repeat and news.stale)):
             model = await model_voltages(area, links, settings, outputs or {}, memory.solved)
-        change = 0.0
-        if settings.repeat or (can_estimate and news.failed):
-            change = await _take_offsets(area, able, meters, measured, model, places, noise)
+        probed = settings.repeat and memory.probed
+        change = 0.0 if blind else await _take_offsets(area, able, meters, measured, model, places, noise, probed)
 
         # Share the offsets out, and agree on whether the meters that are believed show a violation.
         believed = [(places[name], vm) for name, vm in measured.items() if not meters[name].fault]
@@ -84,7 +85,6 @@ def corrected(method: Method, readings: Readings) -> Method:
         change, metered = await links.agree([change, float(bool(measured))])
 
         # Solve with every precaution, and if they leave no answer, with the offsets alone.
-        blind = not (settings.repeat or (can_estimate and news.failed))  # the offsets are not of this state
         probing, rising = blind and news.still and not (news.partial or over or under), blind and over != under
         margins = [NOISE_MARGIN * noise + PROBE * bool(probing and binds) for binds in news[-2:]]
         careful = with_offsets(area, offsets, *margins)
@@ -94,10 +94,14 @@ def corrected(method: Method, readings: Readings) -> Method:
         if outcome.status == "infeasible" and (rising or any(margins)) and not news.partial:
             outcome = await _solve(method, careful := with_offsets(area, offsets), links, settings)
 
+        if outcome.status == "infeasible" and not (news.partial or over or under):
+            under, over = await links.agree(_sides_broken(careful, outcome))
+
         _remember(memory, careful, outcome, readings.conditions, can_estimate)
+        memory.probed = bool(probing)
         faulty = {name: meter.fault for name, meter in meters.items() if meter.fault}
         faults = [Finding("meter", name, f"the voltage meter at bus {name} {why}") for name, why in faulty.items()]
-        again = change > SETTLED if settings.repeat else bool(metered)
+        again = (change > SETTLED or probed) if settings.repeat else bool(metered)
         outcome.feedback = Feedback([offsets.get(place, 0.0) for place in places], again, faults, int(over - under))
         return outcome
 
@@ -120,8 +124,8 @@ def _own_news(
         for name, vm in readings.voltages.items()
         for meter, place in [(memory.meters[name], places[name])]
     )
-    stale = moved or not memory.solved or readings.conditions != memory.conditions
-    news = (links.lacking(Ability.JUDGE_METERS), stale, memory.failed, outputs is None, any(near), *memory.binding)
+    stale, upset = not memory.solved or readings.conditions != memory.conditions, moved or memory.failed
+    news = (links.lacking(Ability.JUDGE_METERS), stale, upset, outputs is None, any(near), *memory.binding)
     return [float(bool(each)) for each in news]
 
 
@@ -133,6 +137,7 @@ async def _take_offsets(
     model: Mapping[str, float],
     places: Mapping[str, VoltagePlace],
     noise: float,
+    probed: bool,
 ) -> float:
     """Judge each meter against the two that are nearest to it. Returns the largest change of an offset."""
     compared = {name: vm for name, vm in measured.items() if name in model}
@@ -140,7 +145,7 @@ async def _take_offsets(
     nearest = await nearest_meters(area, links, moving, model)
     changes = [
         meters[name].take(
-            model[name], noise, [OtherMeter(*each) for each in nearest.get(name, ())], places[name].vm_max
+            model[name], noise, [OtherMeter(*each) for each in nearest.get(name, ())], places[name].vm_max, probed
         )
         for name in compared
     ]
@@ -152,6 +157,13 @@ async def _solve(method: Method, area: Area, links: Links, settings: Settings) -
     if not isinstance(outcome, Outcome):
         raise Rejected(f"the method failed at bus {area.name}: it did not return an Outcome")
     return outcome
+
+
+def _sides_broken(area: Area, outcome: Outcome) -> list[float]:
+    """Whether the point that breaks the limits least is below a lower voltage limit, and whether above an upper."""
+    solved = list(zip(voltage_places(area.buses, area.generators), outcome.vm_pu, strict=False))
+    below = any(vm < place.vm_min - AT_LIMIT for place, vm in solved)
+    return [float(below), float(any(vm > place.vm_max + AT_LIMIT for place, vm in solved))]
 
 
 def _remember(memory: _Memory, area: Area, outcome: Outcome, conditions: Conditions, can_estimate: bool) -> None:

@@ -16,6 +16,7 @@ DRIFT_IN_A_PERIOD, DRIFT_IN_A_RUN = 2e-3, 5e-4
 LEAST_MOVE = 1e-3  # p.u. of the solved voltage between two runs, from which the offset's slope can be told
 SLOPES = (-0.4, 0.6)  # as for true impedances from 40% below the model's to 60% above
 MOST_UNREAD = 6  # runs, after which a meter that is no longer read has no offset
+LONGEST_PROBE_GAP = 32  # periods
 
 
 class OtherMeter(NamedTuple):
@@ -31,7 +32,7 @@ class MeterHistory:
 
     offset: float = 0.0
     fault: str = ""
-    is_still: bool = False  # a period begins, and its reading has not changed since the last one began
+    is_still: bool = False  # a period begins, its reading has not changed since the last began, and a probe is due
     _variance: float = inf
     _unread: int = 0
     _reading: float = inf
@@ -52,21 +53,28 @@ class MeterHistory:
         if reading is not None and reading != self._reading:
             self._reading, self._solved, self._periods_still = reading, (inf, -inf), 0
         self._periods_still += not repeat
-        self.is_still = self._periods_still > 1 and not (repeat or self.fault)
+        periods = self._periods_still  # the gaps double, since a probe costs energy and may prove nothing
+        is_due = periods > 1 and (periods.bit_count() == 1 or periods % LONGEST_PROBE_GAP == 0)
+        self.is_still = is_due and not (repeat or self.fault)
 
     def is_stuck(self, solved: float) -> bool:
         """`solved` is the model's voltage for the present reading."""
         self._solved = low, high = min(self._solved[0], solved), max(self._solved[1], solved)
         return high - low > STUCK
 
-    def take(self, solved: float, noise: float, peers: Sequence[OtherMeter], vm_max: float) -> float:
-        """Follow the present reading, if it can be believed. Returns how far the offset has moved."""
+    def take(
+        self, solved: float, noise: float, peers: Sequence[OtherMeter], vm_max: float, probed: bool = False
+    ) -> float:
+        """Follow the present reading, if it can be believed. Returns how far the offset has moved.
+
+        A `probed` plant is away from where it will be, so its reading only shows whether the meter works.
+        """
         reading, before = self._reading, self.offset
         if self.is_stuck(solved):
             self._distrust(f"is stuck at {reading:.4f} p.u., so it is ignored")
         elif witness := self._contradicted(reading - solved, noise, peers, vm_max):
             self._distrust(f"shows {reading:.3f} p.u. where the model has {solved:.3f}{witness}, so it is ignored")
-        else:
+        elif not (probed and self.trusted):
             gain = self._variance / (self._variance + noise**2) if self.trusted else 1.0
             surprise = (reading - solved - before) / (1 + self._slope(reading, solved, noise))
             self.offset = min(max(before + gain * surprise, -MOST_OFFSET), MOST_OFFSET)

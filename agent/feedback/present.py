@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from copy import copy
 from dataclasses import replace
-from math import inf
+from math import hypot, inf
 
 from agent.algorithms.newton import NEWTON
 from agent.grid.area import Area
@@ -77,6 +77,8 @@ def without_rise(area: Area, outputs: Mapping[str, Power], overvoltage: bool) ->
             return unit
         kw, kvar = outputs[unit.id]
         kw, kvar = min(max(kw, unit.p_min_kw), unit.p_max_kw), min(max(kvar, unit.q_min_kvar), unit.q_max_kvar)
+        if hypot(kw, kvar) > 1.001 * unit.kva:  # its rating has shrunk, so it cannot stay where it is
+            return unit
         return (
             unit._replace(p_max_kw=kw, q_max_kvar=kvar) if overvoltage else unit._replace(p_min_kw=kw, q_min_kvar=kvar)
         )

@@ -77,7 +77,7 @@ class Feedback(NamedTuple):
     offsets: Values  # p.u., the true voltage less the model's, in the order of `Outcome.vm_pu`
     again: bool  # a further run in this period would help; the same for all agents
     faults: Sequence[Finding]  # of meters that were ignored
-    violation: int = 0  # 1 if a meter that is believed, anywhere, is above its limit; -1 if one is below
+    violation: int = 0  # 1 if a voltage anywhere is measured above its limit, or cannot be held below; -1 for too low
 
 
 class Crossing(NamedTuple):
@@ -109,9 +109,9 @@ class Outcome:
     feedback: Feedback | None = None
     periods: list["Outcome"] = field(default_factory=list)  # of a plan, in place of the lists above
     crossings: dict[Port, Crossing] = field(default_factory=dict)  # set by the agents' own check
-    half_checked: bool = False  # that check could test only the limits
     degraded: bool = False  # it is the answer of a piece of the feeder; the message says what is lost
     traceback: str = ""  # set by `Task` if a user's method raised; it never goes into a packet
+    half_checked: bool = False  # the agents' own check could test only the limits
 
 
 _WRAPPERS = (__name__, "agent.peer_check", "agent.feedback", "agent.pieces")  # whose frames precede a method's own

@@ -35,7 +35,8 @@ def commission(
             print(f"{finding.device}\n" * is_first + _describe(finding), flush=True)
         findings.append(finding)
 
-    finished = run_loop(_unless_stopped(commission_devices(load_testbed(testbed), report, nudge, on_pi)))
+    listed = load_testbed(testbed, with_secret=False)  # it talks to no daemon
+    finished = run_loop(_unless_stopped(commission_devices(listed, report, nudge, on_pi)))
     counts = Counter(finding.verdict for finding in findings)
     if as_json:
         print(Result(format=FORMAT, finished=finished, findings=[each._asdict() for each in findings]).to_json())

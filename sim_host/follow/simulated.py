@@ -72,7 +72,7 @@ class SimulatedPlant:
         self._units = {unit.id: unit for unit in staging.plant.generators if not unit.source}
         self._batteries = {name: unit.battery for name, unit in self._units.items() if unit.battery and scenario.ahead}
         self._stored_kwh = {name: battery.start_kwh for name, battery in self._batteries.items()}
-        self._dice = random.Random(0)
+        self._dice = random.Random(staging.seed)
         self._now = staging.profile.steps[0]
 
         # What the host has ordered.

@@ -43,6 +43,7 @@ class Staging:
     fallbacks: dict[str, tuple[float, float]]  # kW and kvar, for each of the model's generators but the sources
     failed_periods: int
     events: tuple[Mishap, ...]  # in order of time
+    seed: int = 0  # of the meters' noise
 
 
 def load_staging(path: Path) -> tuple[Staging, Scenario]:
@@ -50,10 +51,11 @@ def load_staging(path: Path) -> tuple[Staging, Scenario]:
     file = ScenarioFile(path, TIMEOUT_S)
     root, feeder_name, profile_name = file.root, file.root.text("feeder"), file.root.text("profile")
     forecast_name = file.horizon.text("forecast", "") if file.horizon else ""
-    plant_name, load_error, shares = "", 0.0, (0.0, 0.0)
+    plant_name, load_error, seed, shares = "", 0.0, 0, (0.0, 0.0)
     if section := root.section("plant"):
         plant_name, load_error = section.text("feeder", ""), section.number("load_error", 0.0, -1, 1)
         file.settings = replace(file.settings, meter_noise=section.number("meter_noise", 0.0, 0, 0.1))
+        seed = section.integer("seed", 0, 0, 2**32)
     if section := root.section("fallback"):
         shares = section.number("kw_share", 0.0, 0, 1), section.number("kvar_share", 0.0, -1, 1)
     failed_periods = root.integer("failed_periods", 3, 1, 100)
@@ -78,7 +80,7 @@ def load_staging(path: Path) -> tuple[Staging, Scenario]:
     events = _events(event_rows, scenario.profile, edges)
     file.document.finish()
     scenario.warn_of_unsent_columns({edge.bus for edge in edges}, {edge.generator or "" for edge in edges}, path)
-    return Staging(plant, load_error, scenario.profile, edges, fallbacks, failed_periods, events), scenario
+    return Staging(plant, load_error, scenario.profile, edges, fallbacks, failed_periods, events, seed), scenario
 
 
 def _fallback(unit: Generator, kw_share: float, kvar_share: float) -> tuple[float, float]:

@@ -35,6 +35,7 @@ def load_testbed(
     deploying: bool = False,
     read_feeder: Callable[[str, Path], Feeder] = load_feeder_beside,
     deal: Callable[[Feeder], Sequence[tuple[str, ...]]] | None = None,
+    with_secret: bool = True,
 ) -> Testbed:
     """When `deploying`, the schedule must suit the feeder, and a missing secret is made.
 
@@ -48,7 +49,7 @@ def load_testbed(
     packages = _read_packages(root)
     pis = tuple(_read_pi(row, packages) for row in pi_rows)
     links = [(row.texts("between"), read_impairment(row)) for row in link_rows]
-    authenticated = root.flag("authentication", True)
+    authenticated = root.flag("authentication", True) and with_secret
     schedule, elsewhere = read_schedule(root), root.texts("applied_elsewhere")
     control = read_control(root, schedule, any("devices" in row for row in pi_rows))
     attached = [read_devices(row, control) for row in pi_rows]

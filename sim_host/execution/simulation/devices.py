@@ -4,12 +4,13 @@ import asyncio
 import random
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from math import sqrt
+from math import ceil, sqrt
 from typing import Any, Literal, NamedTuple
 
 from agent.devices.config import Control, Device
+from agent.devices.delivery import size_of
 from agent.devices.driver import DeviceError, Driver, Refused, now
-from agent.devices.quantities import OUTPUTS, POWERS, VOLTS
+from agent.devices.quantities import OUTPUTS, POWERS, READ, VOLTS
 from agent.grid.conditions import Ranges
 from agent.grid.elements import Generator, place_ids
 from agent.grid.layouts import Layouts
@@ -20,12 +21,13 @@ from sim_host.powerflow import power_flow
 
 ANSWER_S = 0.002  # that a device takes
 DERATED = 0.5  # of a unit's ranges
-RAMP_S, RAMP_STEPS = 4.0, 8  # of a slow unit, to any set-point
+RAMP_S, RAMP_STEP_S = 8.0, 0.25  # of a slow unit: the time to move by its rating, and between its moves
 SKEWS = {"low": 0.9, "high": 1.1}  # of the true voltage
 
-# A `deaf` unit takes set-points and ignores them, a `refusing` one says so, and one that is `down` does not answer. All
-# three keep their output. A `derated` one has smaller ranges than the file, and its nameplate says so.
-UnitDefect = Literal["deaf", "refusing", "down", "derated", "slow"]
+# A `deaf` unit takes set-points and ignores them, and a `refusing` one says so. One that is `down` does not answer, and
+# falls back when its timer runs out, while one that is `hung` does not even do that. A `derated` one has smaller ranges
+# than the file, and its nameplate says so.
+UnitDefect = Literal["deaf", "refusing", "down", "hung", "derated", "slow"]
 MeterDefect = Literal["stuck", "low", "high"]
 
 
@@ -44,6 +46,7 @@ class PowerFlowPlant:
         self.writes: list[Write] = []
         self.in_force: dict[str, complex] = {}
         self.unpowered: set[str] = set()  # the addresses of the Pis that are off
+        self.without_timer: set[str] = set()  # the generators whose set-points never lapse
         self.unit_defects: dict[str, UnitDefect] = {}  # by generator
         self.meter_defects: dict[str, MeterDefect] = {}  # by bus
         self._stored = {unit.id: (unit.battery.start_kwh, 0.0) for unit in feeder.generators if unit.battery}
@@ -79,7 +82,7 @@ class PowerFlowPlant:
 
     def give(self, unit: Generator, power: complex) -> None:
         """As far as the unit will and can."""
-        if self.unit_defects.get(unit.id) in ("deaf", "refusing", "down"):
+        if self.unit_defects.get(unit.id) in ("deaf", "refusing", "hung"):
             return
         if unit.battery:
             self._stored[unit.id] = self.stored_kwh(unit, now()), now()
@@ -87,16 +90,21 @@ class PowerFlowPlant:
         power = complex(min(max(power.real, ratings.p_min_kw), ratings.p_max_kw), power.imag)
         self.in_force[unit.id] = power * ratings.kva / abs(power) if abs(power) > ratings.kva else power
 
-    def wired_to(self, testbed: Testbed, period_s: float, meters: bool = False, read_back: bool = False) -> Testbed:
+    def wired_to(
+        self, testbed: Testbed, period_s: float, meters: bool = False, read_back: bool = False, loads: bool = False
+    ) -> Testbed:
         """The testbed with an inverter for each generator that is on a Pi. The host's are `applied_elsewhere`.
 
-        With `meters` the inverters show their voltages, and with `read_back` their outputs.
+        With `meters` the inverters show their voltages, with `read_back` their outputs, and with `loads` their buses'.
         """
         units = [unit for unit in self.feeder.generators if not unit.source]
         shown = (*(VOLTS[:3] if meters else ()), *(OUTPUTS if read_back else ()))
+        shown += ("load_kw", "load_kvar") if loads else ()
         devices = {
             pi.id: tuple(
-                PlantInverter(str(pi.address), driver="simulated", generator=unit.id, plant=self, shown=shown)
+                PlantInverter(
+                    str(pi.address), driver="simulated", bus=unit.bus, generator=unit.id, plant=self, shown=shown
+                )
                 for unit in units
                 if unit.bus in pi.buses
             )
@@ -128,18 +136,20 @@ class PlantInverter(Device):
 
 
 class _InverterDriver(Driver):
-    unprotected, reverts_to_fallback = False, True
-
     def __init__(self, device: PlantInverter) -> None:
         self._device, self._plant, self._unit = device, device.plant, device.unit
         self._bus = next(bus for bus in device.plant.feeder.buses if bus.id == self._unit.bus)
+        self.unprotected = self._unit.id in self._plant.without_timer
+        self.reverts_to_fallback = not self.unprotected
         self._pending: list[asyncio.TimerHandle] = []  # the steps of a ramp, and the lapse of the set-point
 
     async def read(self, quantities: Sequence[str]) -> Mapping[str, float]:
         await self._answer()
         plant, unit, bus = self._plant, self._unit, self._bus
-        if unit.battery and "soc_percent" in quantities:
-            return {"soc_percent": 100 * plant.stored_kwh(unit, now()) / unit.battery.kwh}
+        if set(READ) & set(quantities):
+            loaded = next(each for each in plant.feeder.buses if each.id == bus.id)
+            charge = {"soc_percent": 100 * plant.stored_kwh(unit, now()) / unit.battery.kwh} if unit.battery else {}
+            return {"load_kw": loaded.p_kw, "load_kvar": loaded.q_kvar} | charge
         if set(OUTPUTS) & set(quantities):
             return dict(zip(OUTPUTS, (plant.output(unit).real, plant.output(unit).imag), strict=True))
         places = [f"{bus.id}.{phase}" if bus.phases else bus.id for phase in PHASES]
@@ -159,10 +169,13 @@ class _InverterDriver(Driver):
         plant.writes.append(write := Write(now(), unit.id, complex(kw, kvar)))
         for step in self._pending:
             step.cancel()
-        self._pending = [later(revert_s, self._lapse, write)]
+        self._pending = [] if self.unprotected else [later(revert_s, self._lapse, write)]
         if plant.unit_defects.get(unit.id) == "slow":
-            start, shares = plant.output(unit), [step / RAMP_STEPS for step in range(1, RAMP_STEPS + 1)]
-            self._pending += [later(RAMP_S * s, plant.give, unit, start + s * (write.power - start)) for s in shares]
+            start = plant.output(unit)
+            steps = max(ceil(abs(write.power - start) / size_of(unit) * RAMP_S / RAMP_STEP_S), 1)
+            for number in range(1, steps + 1):
+                on_the_way = start + (write.power - start) * number / steps
+                self._pending.append(later(number * RAMP_STEP_S, plant.give, unit, on_the_way))
         else:
             plant.give(unit, write.power)
 
@@ -175,5 +188,5 @@ class _InverterDriver(Driver):
         if self._device.address in self._plant.unpowered:
             raise DeviceError("its Pi has no power")
         await asyncio.sleep(ANSWER_S)
-        if self._plant.unit_defects.get(self._unit.id) == "down":
+        if self._plant.unit_defects.get(self._unit.id) in ("down", "hung"):
             raise DeviceError("it does not answer")

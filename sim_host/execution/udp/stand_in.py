@@ -2,13 +2,20 @@
 
 from dataclasses import replace
 from math import inf
+from typing import NamedTuple
 
 from agent.devices.config import Device
 from agent.devices.delivery import unreached_output
-from agent.grid.conditions import Conditions, Power, Readings, unit_under
+from agent.grid.conditions import Conditions, Power, Readings, Restriction, unit_under
 from agent.grid.elements import Generator
 from sim_host.execution.placement import Pi, Placement, place
 from sim_host.execution.udp.coordinator import Coordinator
+
+
+class _Write(NamedTuple):
+    power: Power
+    at: float
+    charge: float | None  # of a battery then, as a share of its kwh
 
 
 class StandIn:
@@ -16,9 +23,7 @@ class StandIn:
         self._host, self._whole = host, host.placement
         self.placement: Placement = host.placement  # without the Pis that are lost
         self._lost: dict[str, object] = {}  # by Pi, with the last that was heard of it
-        self._written: dict[
-            str, tuple[Power, float, float | None]
-        ] = {}  # by generator: with the time, and its charge then
+        self._written: dict[str, _Write] = {}  # by generator
 
     @property
     def lost(self) -> list[Pi]:
@@ -45,17 +50,22 @@ class StandIn:
         for area, outcome in zip(answers.areas, answers.outcomes, strict=True):
             for unit, kw, kvar in zip(area.generators, outcome.p_kw, outcome.q_kvar, strict=False):
                 if unit.bus not in gone:
-                    self._written[unit.id] = (kw, kvar), now, answers.readings.charge.get(unit.id)
+                    self._written[unit.id] = _Write((kw, kvar), now, answers.readings.charge.get(unit.id))
 
     def readings(self, readings: Readings, now: float) -> Readings:
         """With the generators of the lost Pis held at what they are taken to be doing."""
-        testbed, held = self._whole.testbed, {}
+        testbed, held, named = self._whole.testbed, {}, {}
         for pi in self.lost:
             driven = {d.generator: d for d in testbed.devices.get(pi.id, ()) if d.takes_setpoints and testbed.writes}
             for unit in (unit for unit in testbed.feeder.generators if unit.bus in pi.buses and not unit.source):
                 sunlit, device = unit_under(unit, readings.conditions), driven.get(unit.id)
                 held[unit.id] = self._unreached(sunlit, device, now) if device else None
-        return readings.updated(Readings(Conditions(held=held))) if held else readings
+                if device:
+                    taken = unit_under(sunlit, Conditions(held=held))
+                    powers = f"{taken.p_kw:z.4g} kW and {taken.q_kvar:z.4g} kvar"
+                    said = f"generator {unit.id} is taken to give {powers}, because {pi.title} is silent"
+                    named[unit.id] = Restriction("down", said)
+        return readings.updated(Readings(Conditions(held=held), restrictions=named)) if held else readings
 
     def _unreached(self, unit: Generator, device: Device, now: float) -> Power | None:
         if unit.id not in self._written:

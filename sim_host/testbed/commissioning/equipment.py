@@ -63,7 +63,7 @@ class Equipment:
         """`fallback` is what the device is told to revert to, if it is ever written."""
         device = replace(self.device, fallback_kw=fallback.real, fallback_kvar=fallback.imag)
         self.driver = device.open(self.control.timeout_s, self._shared)
-        self.driver.generator = self.unit  # type: ignore[attr-defined]
+        self.driver.generator = self.unit
 
     def close(self) -> None:
         with contextlib.suppress(Exception):  # one driver's bug must not hide the findings

@@ -102,7 +102,7 @@ async def test_it_settles_on_a_weak_feeder_and_gives_way_to_the_fallback_and_to_
         assert supervisor._outputs[0].on_curves
         assert await until(lambda: (7, 0), lambda: nan) == "fallback"
         server.set_voltages({None: 1.07})
-        assert await supervisor.write({"pv": (90, 10)}) == []
+        assert (await supervisor.write({"pv": (90, 10)})).problems == []
         await asyncio.sleep(0.1)
         assert server.command() == pytest.approx((90, 10), abs=0.1)
     finally:

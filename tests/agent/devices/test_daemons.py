@@ -3,6 +3,7 @@
 import asyncio
 import json
 import os
+import re
 from asyncio import to_thread
 from dataclasses import replace
 
@@ -165,3 +166,22 @@ async def test_with_carry_on_the_rest_are_degraded_and_a_pi_alone_follows_the_cu
     lab.kill(1)
     await until(lambda: "follows the volt-var" in lab.log(0))
     await until(lambda: server.command()[1] == pytest.approx(-0.22 * 450, abs=1))
+
+
+async def test_a_dry_run_shows_the_answer_and_writes_nothing_and_the_log_has_times(lab, farm):
+    server = await farm("sunspec704", Control(write=True, period_s=60), traits=["small_nameplate"])
+    done = await to_thread(host, "run", lab.file, "--dry-run", "--curtail")
+    assert (done.returncode, server.writes) == (0, 0)
+    assert all(words in done.stdout for words in ("nothing was written", "generator solar is held to"))
+    day = await to_thread(host_json, "follow", "--testbed", lab.file, "--dry-run", "--steps=1")
+    assert (day["status"], day["steps"][0]["generators"][0]["set_kw"], server.writes) == ("converged", None, 0)
+    assert re.search(r"^\d{4}-\d\d-\d\dT\d\d:\d\d:\d\d[+-]\d{4} opf-agent .* is listening", lab.log(0), re.M)
+
+
+async def test_status_tells_written_from_following(lab, farm):
+    server = await farm("modbus", Control(write=True, period_s=60, response_s=0.1))
+    for obeys, state in ((True, " following"), (False, "not following")):
+        server.respond = (lambda command: complex(command[0] or 0, command[1] or 0)) if obeys else lambda _: 400j
+        await solve(lab)
+        done = await to_thread(host, "status", lab.file)
+        assert (done.returncode, state in done.stdout, "not following" in done.stdout) == (not obeys, True, not obeys)

@@ -207,7 +207,7 @@ async def test_a_faulty_driver_fails_only_its_device(opener, said, monkeypatch):
     supervisor = Supervisor(config((IN_MEMORY,)))
     with pytest.raises(DeviceError, match=f"fake device memory: .*{said}"):
         await supervisor.read(AREA)
-    assert len(await supervisor.write({"pv": (1, 0)})) == 1
+    assert len((await supervisor.write({"pv": (1, 0)})).problems) == 1
     assert (await supervisor.probe())[0]["health"] == "down"
     await supervisor.close()
     assert not supervisor.failure.done()

@@ -80,7 +80,7 @@ async def test_with_writes_off_bad_readings_and_a_hung_device_still_show(site):
 async def test_a_probe_does_not_use_up_the_heartbeat_that_a_run_needs(site):
     _, supervisor = await site("modbus", (Register("heartbeat", 0, "uint16", "input"),), period_s=0.1)
     assert (await supervisor.probe())[0]["health"] == "ok"
-    assert (await supervisor._devices[0].read())["load_kw"] == 70
+    assert (await supervisor.devices[0].read())["load_kw"] == 70
     await asyncio.sleep(0.11)
     assert (await supervisor.probe())[0]["error"] == "its heartbeat stands still"
 

@@ -23,7 +23,7 @@ async def drive(bench, kind, *traits):
     server.set_voltages({None: 1.02})
     supervisor = bench.supervise(server.devices)
     for setpoint in ((250, -30), (100, 40)):
-        assert await supervisor.write({"pv": setpoint}) == []
+        assert (await supervisor.write({"pv": setpoint})).problems == []
         assert server.command() == pytest.approx(setpoint, abs=0.05)
         assert (await supervisor.read(AREA)).voltages == pytest.approx({"1": 1.02}, abs=1e-4)
     shown = (await supervisor.probe())[-1]["setpoint"]
@@ -110,7 +110,7 @@ async def test_p_without_q_is_a_failed_write_that_says_so(bench, kind):
     server = await bench.serve(kind, "function_6")
     bank = server.banks.get(INVERTER, server.banks[METER])
     bank.writable.remove(SETPOINT[1].address if kind == "modbus" else max(bank.writable))
-    (problem,) = await bench.supervise(server.devices).write({"pv": (50, 5)})
+    (problem,), _ = await bench.supervise(server.devices).write({"pv": (50, 5)})
     assert "P was written, but not Q" in problem
 
 

@@ -61,11 +61,11 @@ def test_a_hello_is_answered_with_the_digest_that_its_sender_knows(flags, releas
 @pytest.mark.parametrize("bus", ["675.2", "Mill Lane", "the pump at bus 4 shows off"])
 def test_release_0_2_names_a_faulty_meter_in_its_message(bus):
     wild, stuck, unread = MeterHistory(), MeterHistory(), MeterHistory()
-    wild.take(1.2, 1.0, 0.0)
-    for solved in (1.0, 1.01):
-        stuck.take(1.0, solved, 0.0)
+    for meter, reading, solved in ((wild, 1.3, 1.0), (stuck, 1.0, 1.0), (stuck, 1.0, 1.01)):
+        meter.begin_run(True, reading)
+        meter.take(solved, 0.0, (), 1.05)
     for _ in range(MOST_UNREAD + 1):
-        unread.age(repeat=False, unread=True)
+        unread.begin_run(False, None)
     messages = [f"the voltage meter at bus {bus} {meter.fault}" for meter in (wild, stuck, unread)]
     report = current_report(Release.V0_2, {"outcome": {"status": "converged"}, "feedback": [[0.0], False, messages]})
     assert [fault.subject for fault in outcome_from_wire(report).feedback.faults] == [bus] * 3

@@ -26,7 +26,9 @@ SETTLING_PERIODS = 3  # after the last disturbance
 LIMIT = 1.05  # p.u.
 TOLERANCE = 5e-4  # p.u.
 UNMETERED = 0.01  # p.u.: the model's error from the next meter on, where a bus has no meter that works
-STRANDED = ("deaf", "refusing", "down")
+SILENT = ("down", "hung")
+UNWRITTEN = ("refusing", *SILENT)
+STRANDED = ("deaf", *UNWRITTEN)
 
 
 class Judgement(NamedTuple):
@@ -92,9 +94,19 @@ def run_defects(seed, folder):
     with Simulator(testbed, faults, seed, plant) as simulator:
         for when, change in zip(times, changes, strict=True):
             simulator.at(when, change)
-        judge = Judge(simulator, plant, max(times))
+        # The end of a silent unit's timer is a disturbance too, whether or not the unit then falls back.
+        unheard = [when for when, defect in zip(times, unit_defects.values(), strict=False) if defect in UNWRITTEN]
+        timers = [when + testbed.control.revert_s for when in unheard]
+        judge = Judge(simulator, plant, max(times + timers))
         simulator.drive(judge.with_host(settings) if hosted else judge.watch())
     return Judgement(judge.problem, description, judge.periods_over, judge.excess(), judge.can_hold())
+
+
+async def status_problems(simulator):
+    placement = place(simulator.testbed)
+    inquiry = Inquiry(placement, simulator.random, 3.0, simulator.now)
+    await carry_out(inquiry, partial(simulator.attach, ONLOOKER))
+    return [problem for pi in diagnose(placement, inquiry.respondents)["pis"] for problem in pi["problems"]]
 
 
 class Judge:
@@ -129,19 +141,13 @@ class Judge:
                 if simulator.now > settled_at:
                     self.problem = f"the plant is {excess:.4f} p.u. over a limit that the working units could hold"
             elif excess > TOLERANCE and simulator.now > settled_at:
-                if not await self.status_problems() and self.excess() > TOLERANCE:
+                if not await status_problems(simulator) and self.excess() > TOLERANCE:
                     self.problem = f"the plant is {excess:.4f} p.u. over its limit, and `status` finds no fault"
                 await simulator.clock.sleep(PERIOD / 2)
             await simulator.clock.sleep(0.5)
         is_healthy = set(self.plant.unit_defects.values()) <= {"slow", "derated"} and not self.plant.meter_defects
-        if is_healthy and not self.problem and (said := await self.status_problems()):
+        if is_healthy and not self.problem and (said := await status_problems(simulator)):
             self.problem = f"all is well, and `status` says: {said[0]}"
-
-    async def status_problems(self):
-        simulator, placement = self.simulator, place(self.simulator.testbed)
-        inquiry = Inquiry(placement, simulator.random, 3.0, simulator.now)
-        await carry_out(inquiry, partial(simulator.attach, ONLOOKER))
-        return [problem for pi in diagnose(placement, inquiry.respondents)["pis"] for problem in pi["problems"]]
 
     def excess(self):
         return max(self.plant.voltages().values()) - LIMIT
@@ -149,7 +155,7 @@ class Judge:
     def is_unmetered(self):
         """Whether only buses with no working meter are over the limit."""
         plant = self.plant
-        silent = {unit.bus for unit in plant.feeder.generators if plant.unit_defects.get(unit.id) == "down"}
+        silent = {unit.bus for unit in plant.feeder.generators if plant.unit_defects.get(unit.id) in SILENT}
         return {bus for bus, vm in plant.voltages().items() if vm > LIMIT + TOLERANCE} <= {
             *silent,
             *plant.meter_defects,

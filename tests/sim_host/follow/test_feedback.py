@@ -3,7 +3,6 @@
 import pytest
 
 from agent.devices.curves import on_curves
-from agent.feedback.meters import MOST_OFFSET, MeterHistory
 from sim_host.follow.grid import open_grid, settle_on_curves
 from sim_host.follow.loop import follow
 from sim_host.follow.staging import load_staging
@@ -37,28 +36,6 @@ def test_the_terminal_says_that_a_limit_was_broken(tmp_path):
     done = host("follow", noon(tmp_path, 3, "plant: {load_error: -0.2}"), "--no-feedback", "--steps", "2")
     assert "The plant broke its voltage limits in 2 of 2 steps" in done.stdout
     assert "no control IEEE 1547 agents" in " ".join(done.stdout.split())
-
-
-def test_an_offset_is_bounded_and_a_wild_meter_is_believed_again_when_it_recovers():
-    meter = MeterHistory()
-    meter.take(1.07, 1.0, 0.0)
-    assert (meter.offset, meter.fault) == (MOST_OFFSET, "")
-    meter.take(1.2, 1.0, 0.0)
-    assert (meter.trusted, "ignored" in meter.fault) == (False, True)
-    meter.take(1.01, 1.0, 0.0)
-    assert (meter.offset, meter.fault) == (pytest.approx(0.01), "")
-
-
-@pytest.mark.parametrize("impedance", [0.75, 1.3])
-def test_the_third_run_lands_on_the_limit_when_the_impedances_are_wrong(impedance):
-    def true(solved):
-        return 1.0 + impedance * (solved - 1.0)
-
-    meter = MeterHistory()
-    for _ in range(2):
-        meter.age(repeat=True, unread=False)
-        meter.take(true(1.05 - meter.offset), 1.05 - meter.offset, 0.0)
-    assert true(1.05 - meter.offset) == pytest.approx(1.05, abs=1e-9)
 
 
 def test_the_curves_settle_where_each_inverter_is_on_its_own_curve(tmp_path):

@@ -136,3 +136,13 @@ def test_an_interrupt_keeps_the_steps_and_leaves_a_report_and_no_daemon(tmp_path
     assert "Stopped after 1 of 3 steps" in report(out)
     assert daemons
     assert not any(Path("/proc", pid).exists() for pid in daemons)
+
+
+def test_a_restart_in_the_same_folder_keeps_each_earlier_record(tmp_path):
+    scenario, out = noon(tmp_path, 3, ""), tmp_path / "out"
+    for steps in (3, 2, 1):
+        follow(scenario, steps=steps, out=out)
+    for steps, folder in ((3, out / "earlier-1"), (2, out / "earlier-2"), (1, out)):
+        assert len(json.loads((folder / "result.json").read_text())["steps"]) == steps
+        assert len((folder / "steps.jsonl").read_text().splitlines()) == 1 + steps
+        assert report(folder)

@@ -58,8 +58,7 @@ def test_edge_buses_go_to_the_pis_without_devices_and_a_unit_without_one_is_left
     testbed, scenario = planned(tmp_path, "edge: [{bus: 9}, {bus: 22}]")
     assert {pi.id: pi.buses for pi in testbed.pis} == {"farm": ("22",), "spare": ("9",)}
     head = RackPlant(testbed, scenario, simulate(replace(testbed, pis=())), None).head
-    near = next(unit for unit in head.feeder.as_run(head.settings).generators if unit.id == "near")
-    assert (near.p_min_kw, near.p_max_kw, scenario.stand_in) == (50, 50, True)
+    assert (list(testbed.left_alone(head.settings)), scenario.stand_in) == (["near"], True)
 
 
 @pytest.mark.parametrize(
