@@ -107,7 +107,7 @@ async def soak(folder, way):
 
 
 async def watch(folder, way, processes):
-    """The host's journal has a line for each period. A schedule's log has one for each run, and up to three a period."""
+    """The journal of a host has a line for each period. A daemon logs each run, and a period has up to three."""
     print(f"with a {way}: MiB and descriptors of {', '.join(processes)}")
     counted, mark = (folder / "day/steps.jsonl", b"\n") if way == "host" else (folder / "town.log", b"converged")
     runs_in_a_period, seen = 1 if way == "host" else 3, 0

@@ -136,7 +136,7 @@ class Judge:
         await simulator.clock.sleep(self.last_change + 1e-3)
         while simulator.now < settled_at + 2 * PERIOD and not self.problem:
             excess = self.excess()
-            if excess > TOLERANCE + UNMETERED * self.is_unmetered() and self.can_hold():
+            if excess > TOLERANCE + UNMETERED * self.is_unmetered() and self.can_hold() and not self.is_blind():
                 self.periods_over = (simulator.now - self.last_change) / PERIOD
                 if simulator.now > settled_at:
                     self.problem = f"the plant is {excess:.4f} p.u. over a limit that the working units could hold"
@@ -160,6 +160,16 @@ class Judge:
             *silent,
             *plant.meter_defects,
         }
+
+    def is_blind(self):
+        """Whether a silent unit outlasts its own timer and no meter is left to show it. Then `status` must speak."""
+        plant = self.plant
+        working = [
+            unit
+            for unit in plant.feeder.generators
+            if not unit.source and plant.unit_defects.get(unit.id) not in SILENT and unit.bus not in plant.meter_defects
+        ]
+        return "hung" in plant.unit_defects.values() and not working
 
     def can_hold(self):
         """With no solar power from the working units, and with all that they can draw."""
