@@ -19,7 +19,9 @@ from sim_host.execution.transport import Purpose, Transport
 from sim_host.execution.udp.daemons import Daemons
 from sim_host.execution.udp.lan import RealLan
 from sim_host.execution.udp.local_daemons import Loopback
-from sim_host.feeders import load_profile
+from sim_host.feeders import is_circuit, load_profile
+from sim_host.model.notes import gathered_notes
+from sim_host.model.validate import amended
 from sim_host.model.conditions import with_horizon
 from sim_host.model.feeder import Feeder
 from sim_host.options import (
@@ -82,18 +84,22 @@ def plan(
 ) -> Result:
     """One optimisation over all the periods of a profile, with batteries. The keywords are those of `solve`.
 
-    The profile is a CSV file or an OpenDSS circuit, by default the feeder's own; `day` picks from its yearly shapes.
+    The profile is a table or an OpenDSS circuit, by default the feeder's own; `day` picks from its yearly shapes.
     With a `testbed` it runs on that one's Pis, and the keywords are those of `run`.
     """
 
     def over_time(model: Feeder) -> Feeder:
-        if profile is None and not model.origin.lower().endswith(".dss"):
+        if profile is None and not is_circuit(Path(model.origin)):
             raise InputError(f"{model.origin or model.name} has no load shapes of its own. Give a profile too.")
         path = Path(model.origin if profile is None else profile)
-        horizon = load_profile(path, model, day).horizon()
-        if options.get("source_voltage") is not None and horizon.conditions[0].source_vm:
-            raise InputError(f"{path} has a source_voltage column, which would override --source-voltage. Drop one.")
-        return with_horizon(model, horizon, str(path))
+        is_cut = any(options.get(key) for key in ("edge", "mpi")) or options.get("areas") not in (None, 1, "1")
+        in_one_area = not (testbed or is_cut or any(bus.area for bus in model.buses))
+        with gathered_notes() as notes:
+            horizon = load_profile(path, model, day, for_a_plan=True).horizon()
+            if options.get("source_voltage") is not None and horizon.conditions[0].source_vm and not is_circuit(path):
+                raise InputError(f"{path} has a source_voltage column, which would override --source-voltage. Drop one.")
+            model = with_horizon(model, horizon, str(path), in_one_area)
+        return amended(model, notes=tuple(dict.fromkeys((*model.notes, *notes))))
 
     if options.get("taps"):
         raise InputError("--taps is for a single solve; a plan holds taps and capacitors where they are. Leave it out.")
@@ -104,10 +110,10 @@ def plan(
 
 
 def flow(
-    feeder: FeederLike, *, source_voltage: float | None = None, balanced: bool = False, out: FilePath | None = None
+    feeder: FeederLike, *, source_voltage: float | None = None, balanced: bool = False, three_phase: bool = False, out: FilePath | None = None
 ) -> Result:
     """A plain AC power flow with the feeder's own set-points."""
-    model = FeederOptions(source_voltage=source_voltage, balanced=balanced).load(feeder)
+    model = FeederOptions(source_voltage=source_voltage, balanced=balanced, three_phase=three_phase).load(feeder)
     outputs = Outputs(out)
     began = time.monotonic()
     solved = power_flow(model)

@@ -42,13 +42,16 @@ class FeederOptions:
         _problem("What line limits apply to: file (as in its own tool), current (in series) or power (at both ends)."),
     ] = "file"
     balanced: Annotated[bool, _problem("Use the balanced equivalent of a three-phase feeder.")] = False
+    three_phase: Annotated[bool, _problem("Read a pandapower net phase by phase, as runpp_3ph does.")] = False
     ampacities: Annotated[bool, _problem("Treat the ampacities of an OpenDSS circuit as limits.")] = False
 
     def load(self, source: FeederLike) -> Feeder:
         if not isinstance(source, Feeder):
-            feeder = load_feeder(source, ampacities=self.ampacities, balanced=self.balanced)
+            feeder = load_feeder(source, ampacities=self.ampacities, balanced=self.balanced, three_phase=self.three_phase)
         elif self.ampacities:
             raise InputError("ampacities are read with the file. Pass ampacities=True to load_feeder instead.")
+        elif self.three_phase and not (source.buses and source.three_phase):
+            raise InputError("phases are read with the file. Pass three_phase=True to load_feeder instead.")
         else:
             feeder = balanced(validate_built(source)) if self.balanced else validate_built(source)
         return with_overrides(feeder, self.source_voltage, self.voltage_limits, self.unlimited_source, self.line_limits)
@@ -105,7 +108,7 @@ class RunOptions(JobOptions, FeederOptions):
         """The feeder of a run on a testbed whose file names this one."""
         if self.feeder is not None:
             return self.load(self.feeder)
-        return replace(self, ampacities=False).load(load_feeder_beside(name, testbed, self.ampacities))
+        return replace(self, ampacities=False).load(load_feeder_beside(name, testbed, self.ampacities, self.three_phase))
 
 
 @dataclass(frozen=True, kw_only=True)

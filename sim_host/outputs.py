@@ -64,7 +64,8 @@ def _write_setpoints(folder: Path, feeder: Feeder, result: Result) -> None:
     """For the tool that the feeder came from. Those of an earlier run must not pass for this one's."""
     solved, origin = result.get("value") is not None and not feeder.horizon, Path(feeder.origin)
     dss, net = folder / "setpoints.dss", folder / "setpoints.json"
-    if feeder.three_phase and solved:
+    of_pandapower = any(unit.id.startswith("ext_grid.") for unit in feeder.generators)
+    if feeder.three_phase and solved and not of_pandapower:
         from sim_host.feeders.opendss import setpoints_dss
 
         write_atomically(dss, setpoints_dss(feeder, result))

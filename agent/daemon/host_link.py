@@ -202,9 +202,12 @@ def _changes_to_devices(installed: AgentConfig, part: AgentConfig) -> Iterator[s
             if unit is None or (unit.bus, unit.source, unit.phases) != (real.bus, real.source, real.phases):
                 yield f"its {device.label} is generator {real.id} at bus {real.bus}, which this run does not give it"
                 continue
-            if unit.battery and not (real.battery and unit.battery.kw <= real.battery.kw):
-                rated = f"a battery of {real.battery.kw:g} kW" if real.battery else "no battery"
-                yield f"its {device.label} is {rated}, and this run gives {real.id} one of {unit.battery.kw:g} kW"
+            if unit.battery:
+                has = map(abs, real.battery.range_kw) if real.battery else (-1.0, -1.0)
+                for kw, most in zip(map(abs, unit.battery.range_kw), has, strict=True):
+                    if kw > most:
+                        battery = f"a battery of {most:g} kW" if real.battery else "no battery"
+                        yield f"its {device.label} is {battery}, and this run gives {real.id} one of {kw:g} kW"
             for key, side in _RATINGS:
                 wanted, rated = getattr(unit, key), getattr(real, key)
                 if side * wanted > side * rated and not (key == "p_min_kw" and real.solar and wanted >= 0):

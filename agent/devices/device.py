@@ -13,7 +13,7 @@ from agent.devices.driver import DeviceError, Driver, Held, Refused, now
 from agent.devices.quantities import MEASURED, OUTPUTS, READ, VOLTS, clip
 from agent.devices.voltage import per_unit
 from agent.grid.conditions import Power, Ranges
-from agent.grid.elements import Bus, Generator
+from agent.grid.elements import widest_kw, Bus, Generator
 
 log = logging.getLogger("opf-agent")
 
@@ -233,8 +233,8 @@ class LiveDevice:
 
     def _rated(self, kw: float, kvar: float) -> tuple[float, float]:
         """Zero is always allowed. Where the available power varies, the file's `p_max_kw` is no rating."""
-        unit, stored = self.unit, self.unit.battery.kw if self.unit.battery else 0.0
-        kw = clip(kw, min(unit.p_min_kw, -stored), unit.kva if self.follows_readings else max(unit.p_max_kw, stored))
+        unit, (lowest, highest) = self.unit, widest_kw(self.unit)
+        kw = clip(kw, lowest, unit.kva if self.follows_readings else highest)
         kvar = clip(kvar, min(unit.q_min_kvar, 0.0), max(unit.q_max_kvar, 0.0))
         p_min, p_max, q_min, q_max, kva = self.ranges
         kw, kvar, kva = clip(kw, p_min, p_max), clip(kvar, q_min, q_max), min(kva, unit.kva)

@@ -207,8 +207,10 @@ def _narrowing(unit: Generator, before: Ranges, after: Ranges) -> str:
     for name, low, high in (("kW", "p_min_kw", "p_max_kw"), ("kvar", "q_min_kvar", "q_max_kvar")):
         if getattr(new, low) > getattr(old, low) + notable or getattr(new, high) < getattr(old, high) - notable:
             words.append(f"{getattr(new, low):z.4g} to {getattr(new, high):z.4g} {name}")
-    if old.battery and new.battery and new.battery.kw < old.battery.kw - notable and not words:
-        words.append(f"{new.battery.kw:z.4g} kW")
+    if old.battery and new.battery and not words:
+        (low, high), (was_low, was_high) = new.battery.range_kw, old.battery.range_kw
+        if low > was_low + notable or high < was_high - notable:
+            words.append(f"{high:z.4g} kW" if low == -high else f"{low:z.4g} to {high:z.4g} kW")
     if new.kva < old.kva - notable < inf:
         words.append(f"{new.kva:.4g} kVA")
     return " and ".join(words)

@@ -1,4 +1,4 @@
-"""From the volts that a device shows to the p.u. of its bus, or of that bus's nodes."""
+"""From the volts that a device shows to the p.u. of its bus, or of the service voltages at that bus's nodes."""
 
 from collections.abc import Mapping
 from math import isclose, isfinite, sqrt
@@ -19,7 +19,11 @@ def per_unit(shown: Mapping[str, float], device: Device, bus: Bus, unit: Generat
     nominal = device.nominal_volts or 1e3 * bus.kv
     is_split = _is_split_phase(shown, nominal)
     to_neutral = nominal / 2 if is_split else nominal / sqrt(3)
-    if _repeats_its_phase(shown):  # which is across two lines or to neutral, whichever the nominal is nearer to
+    legs = unit.phases.legs if unit.phases else ()
+    service_to = dict(zip(bus.phases.nodes, bus.phases.service_to, strict=False)) if bus.phases else {}
+    pairs = {node: other for node, other in service_to.items() if other in PHASES and other != node}
+    if _repeats_its_phase(shown) or (pairs and len(legs) == 1 and _live(shown) == {"a"}):
+        # That phase is across two lines or to neutral, whichever the nominal is nearer to
         shown = {quantity: volts for quantity, volts in shown.items() if quantity != "volts_ab"}
         to_neutral = nominal if shown["volts_a"] > sqrt(nominal * to_neutral) else to_neutral
 
@@ -39,6 +43,12 @@ def per_unit(shown: Mapping[str, float], device: Device, bus: Bus, unit: Generat
     problem = next(iter(bad.values()), "")
     if bus.phases is None:  # the mean of the remaining phases would be another quantity
         voltages = {bus.id: fmean(phases.values())} if phases and not problem else {}
+    elif pairs:
+        is_single = len(legs) == 1 and set(good) <= {"a", "ab"}
+        lines = {"ab": fmean(good.values())} if is_single and good else good
+        letters = dict(zip(device.phases or (legs[0] if is_single else PHASES), "abc", strict=False))
+        between = {node: _between(letters.get(node, ""), letters.get(other, ""), lines) for node, other in pairs.items()}
+        voltages = {f"{bus.id}.{node}": vm for node, vm in between.items() if vm}
     else:
         nodes = [node for node in bus.phases.nodes if node in PHASES]
         own = [node for node in nodes if unit.phases is None or any(node in leg for leg in unit.phases.legs)]
@@ -73,6 +83,13 @@ def _repeats_its_phase(shown: Mapping[str, float]) -> bool:
 
 def _is_mapped(node: int, wired: tuple[int, ...] | list[int], shown: Mapping[str, float]) -> bool:
     return any(f"volts_{name}" in shown for name, at in zip("abc", wired, strict=False) if at == node)
+
+
+def _between(one: str, other: str, vm: Mapping[str, float]) -> float | None:
+    """The line voltage as shown, or else from those of its two phases, as if they were 120 degrees apart."""
+    if shown := next((vm[line] for line in LINES if line in vm and {one, other} == set(line)), None):
+        return shown
+    return sqrt((vm[one] ** 2 + vm[one] * vm[other] + vm[other] ** 2) / 3) if one in vm and other in vm else None
 
 
 def _from_lines(vm: Mapping[str, float]) -> dict[str, float]:

@@ -14,7 +14,7 @@ from agent.feedback.nearest import inherit, nearest_meters
 from agent.feedback.present import model_voltages, present_outputs, without_rise
 from agent.grid.area import Area
 from agent.grid.conditions import AS_FILED, Conditions, Power, Readings
-from agent.grid.elements import VoltagePlace, voltage_places
+from agent.grid.elements import VoltagePlace, service_voltages, voltage_places
 from agent.grid.limits import measured_excess
 from agent.grid.problem import with_offsets
 from agent.runtime.method import Ability, Feedback, Finding, Links, Method, Outcome, Rejected
@@ -159,9 +159,14 @@ async def _solve(method: Method, area: Area, links: Links, settings: Settings) -
     return outcome
 
 
+def _solved_voltages(area: Area, outcome: Outcome) -> list[tuple[VoltagePlace, float]]:
+    service = service_voltages(area.buses, outcome.vm_pu, outcome.va_deg)
+    return list(zip(voltage_places(area.buses, area.generators), service, strict=False))
+
+
 def _sides_broken(area: Area, outcome: Outcome) -> list[float]:
     """Whether the point that breaks the limits least is below a lower voltage limit, and whether above an upper."""
-    solved = list(zip(voltage_places(area.buses, area.generators), outcome.vm_pu, strict=False))
+    solved = _solved_voltages(area, outcome)
     below = any(vm < place.vm_min - AT_LIMIT for place, vm in solved)
     return [float(below), float(any(vm > place.vm_max + AT_LIMIT for place, vm in solved))]
 
@@ -172,7 +177,7 @@ def _remember(memory: _Memory, area: Area, outcome: Outcome, conditions: Conditi
         for meter in () if can_estimate else memory.meters.values():
             meter.offset /= 2  # or offsets that leave no answer would never be measured again
         return
-    solved = list(zip(voltage_places(area.buses, area.generators), outcome.vm_pu, strict=False))
+    solved = _solved_voltages(area, outcome)
     memory.solved = {place.id: vm for place, vm in solved}
     powers = zip(area.generators, outcome.p_kw, outcome.q_kvar, strict=False)
     memory.setpoints = {unit.id: (kw, kvar) for unit, kw, kvar in powers}

@@ -8,7 +8,7 @@ from math import hypot, inf
 from agent.algorithms.newton import NEWTON
 from agent.grid.area import Area
 from agent.grid.conditions import Conditions, Power, Readings, under
-from agent.grid.elements import Bus, Generator, place_ids
+from agent.grid.elements import Bus, Generator, place_ids, service_voltages
 from agent.grid.layouts import Layouts
 from agent.grid.problem import problem_of
 from agent.runtime.kernels import INTERPRETER
@@ -50,7 +50,8 @@ async def model_voltages(
         return bus if bus.id in fed else bus._replace(vm_min=WIDE[0], vm_max=WIDE[1])
 
     def unlimited_unit(unit: Generator) -> Generator:
-        return unit._replace(p_min_kw=-inf, p_max_kw=inf, q_min_kvar=-inf, q_max_kvar=inf, kva=inf)
+        unit = unit._replace(p_min_kw=-inf, p_max_kw=inf, q_min_kvar=-inf, q_max_kvar=inf, kva=inf)
+        return unit._replace(q_min_points=(), q_max_points=())
 
     area = replace(
         area,
@@ -63,7 +64,9 @@ async def model_voltages(
     apart.memory, apart.layouts, apart.backend = {}, Layouts(), INTERPRETER
     outcome = await NEWTON.solve(area, apart, Settings(objective="loss"))
     links.round = apart.round
-    return dict(zip(place_ids(area.buses), outcome.vm_pu, strict=True)) if outcome.status == "converged" else {}
+    if outcome.status != "converged":
+        return {}
+    return dict(zip(place_ids(area.buses), service_voltages(area.buses, outcome.vm_pu, outcome.va_deg), strict=True))
 
 
 def without_rise(area: Area, outputs: Mapping[str, Power], overvoltage: bool) -> Area:

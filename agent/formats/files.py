@@ -28,28 +28,29 @@ _STRAY_BYTES = {0xDC00 + byte: bytes([byte]).decode("cp1252", errors="replace") 
 _log = logging.getLogger(__name__)
 
 
-def read_bytes(path: str | os.PathLike[str]) -> bytes:
+def read_bytes(path: str | os.PathLike[str], most: int | None = None) -> bytes:
+    most = most or MAX_FILE_BYTES
     if Path(path).is_dir():
         raise InputError(f"{path}: this is a directory. Name a file in it.")
     try:
         with Path(path).open("rb") as file:
-            data = file.read(MAX_FILE_BYTES + 1)
+            data = file.read(most + 1)
     except FileNotFoundError:
         raise InputError(f"{path}: there is no such file. Check the path.") from None
     except (OSError, ValueError) as error:
         raise InputError(f"{path}: cannot be read: {_reason(error)}.") from None
-    if len(data) > MAX_FILE_BYTES:
-        raise InputError(f"{path}: the file is larger than the limit of {MAX_FILE_BYTES // 2**20} MiB.")
+    if len(data) > most:
+        raise InputError(f"{path}: the file is larger than the limit of {most // 2**20} MiB.")
     return data
 
 
-def read_text(path: str | os.PathLike[str], *, exact_names: bool = False, drop_nul: bool = False) -> str:
+def read_text(path: str | os.PathLike[str], *, exact_names: bool = False, drop_nul: bool = False, most: int | None = None) -> str:
     """The file's text with plain newlines, from UTF-8, UTF-16, UTF-32 or, failing those, Windows-1252.
 
     With `exact_names`, text outside `#` comments that looks like another code page is refused, not misspelt.
     With `drop_nul`, NUL bytes are dropped, unless other control characters show that the file is no text.
     """
-    data = read_bytes(path)
+    data = read_bytes(path, most)
     encoding = _encoding(data)
     try:
         text = data.decode(encoding or "utf-8")

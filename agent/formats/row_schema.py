@@ -7,7 +7,7 @@ from math import isfinite
 from typing import Any
 
 from agent.formats.document import Section, flag_of, number_of
-from agent.grid.elements import Battery, Bus, CostPoints, Generator, Line
+from agent.grid.elements import Battery, Bus, Curve, Generator, Line
 from agent.grid.fields import RowField, fields_of
 from agent.grid.phases import CONSTANT_POWER, BusPhases, Leg, LinePhases, Term, UnitPhases
 
@@ -61,8 +61,8 @@ def _value(row: Section, key: str, field: RowField) -> Any:
         return row.flag(key)
     if field.type is str:
         return row.choice(key, field.options, field.options[0]) if field.options else row.text(key, "")
-    if field.type == CostPoints:
-        return _cost_points(row, key)
+    if field.type == Curve:
+        return _curve(row, key)
     section = row.section(key)
     return None if section is None else _PHASE_READERS[field.type](section)
 
@@ -82,10 +82,11 @@ def _written(value: Any) -> Any:
     if not isinstance(value, tuple):
         return value
     if isinstance(value, Battery):
-        return {key: number for key, number in value._asdict().items() if number is not None}
+        stated = {key: number for key, number in value._asdict().items() if number is not None}
+        return {key: number for key, number in stated.items() if number or key != "idle_kw"}  # which 0.2 does not know
     if isinstance(value, BusPhases | LinePhases | UnitPhases):
         return _phases_entry(value)
-    return list(chain(*value))  # cost points
+    return list(chain(*value))  # a curve
 
 
 def read_numbers(section: Section, key: str) -> tuple[float, ...]:
@@ -99,16 +100,18 @@ def read_numbers(section: Section, key: str) -> tuple[float, ...]:
     return ()
 
 
-def _cost_points(row: Section, key: str) -> CostPoints:
+def _curve(row: Section, key: str) -> Curve:
     numbers = read_numbers(row, key)
     if len(numbers) % 2:
-        row.problem(f"'{key}' lists a power and its cost per hour by turns, such as [0, 0, 500, 20, 800, 38].", key)
+        pair = "a power and its cost per hour" if "cost" in key else "kW and kvar"
+        row.problem(f"'{key}' lists {pair} by turns, such as [0, 0, 500, 20, 800, 38].", key)
     return tuple(zip(numbers[::2], numbers[1::2], strict=False))
 
 
 def _bus_phases(section: Section) -> BusPhases:
     legs = tuple(map(read_leg, section.sections("legs")))
-    return BusPhases(_nodes(section, "nodes"), legs, read_numbers(section, "g_s"), read_numbers(section, "b_s"))
+    shunt = read_numbers(section, "g_s"), read_numbers(section, "b_s")
+    return BusPhases(_nodes(section, "nodes"), legs, *shunt, service_to=_nodes(section, "service_to"))
 
 
 def _line_phases(section: Section) -> LinePhases:

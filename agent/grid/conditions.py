@@ -239,7 +239,7 @@ def unit_under(unit: Generator, conditions: Conditions) -> Generator:
     if unit.id in conditions.held and not unit.source:
         unit = _held(unit, *(conditions.held[unit.id] or _own_output(filed, unit)))
     price = conditions.prices.get(unit.id, conditions.price if unit.source else None)
-    return unit if price is None else unit._replace(cost_per_mwh=price)
+    return unit if price is None else unit._replace(cost_per_mwh=price, p_cost_points=())
 
 
 def _own_output(filed: Generator, unit: Generator) -> Power:
@@ -261,8 +261,12 @@ def _within(unit: Generator, ranges: Ranges) -> Generator:
     unit = unit._replace(kva=max(min(unit.kva, ranges.kva), least_kva))
     if ranges.p_min_kw == ranges.p_max_kw:  # so that neither curtailment nor a plan opens the range again
         return unit._replace(solar=False, battery=None, kvar_per_kw=None, kva=max(unit.kva, 1.001 * least_kva))
-    if battery := unit.battery:  # it has one rate for both ways
-        unit = unit._replace(battery=battery._replace(kw=min(battery.kw, -ranges.p_min_kw, ranges.p_max_kw)))
+    if battery := unit.battery:
+        low, high = battery.range_kw
+        charge_kw, discharge_kw = _clip(-ranges.p_min_kw, 0.0, -low), _clip(ranges.p_max_kw, 0.0, high)
+        if (-charge_kw, discharge_kw) != (low, high):
+            rates = battery._replace(kw=max(charge_kw, discharge_kw), charge_kw=charge_kw, discharge_kw=discharge_kw)
+            unit = unit._replace(battery=rates)
     return unit
 
 
@@ -272,7 +276,7 @@ def _clip(value: float, low: float, high: float) -> float:
 
 def _held(unit: Generator, kw: float, kvar: float) -> Generator:
     fixed = unit._replace(p_min_kw=kw, p_max_kw=kw, p_kw=kw, q_min_kvar=kvar, q_max_kvar=kvar, q_kvar=kvar)
-    return fixed._replace(kva=inf, solar=False, kvar_per_kw=None, battery=None)
+    return fixed._replace(kva=inf, solar=False, kvar_per_kw=None, battery=None, q_min_points=(), q_max_points=())
 
 
 def _with_available(unit: Generator, kw: float) -> Generator:

@@ -34,8 +34,8 @@ class StoredEnergy(NamedTuple):
     def reach(self, effort: float = 1.0) -> list[float]:
         """The kWh at the end of each period, if it charges all the time at this share of its greatest rate."""
         least_kvar = max(self.unit.q_min_kvar, -self.unit.q_max_kvar, 0.0)
-        most_kw = min(self.battery.kw, sqrt(max(self.unit.kva**2 - least_kvar**2, 0.0)))
-        return self.energies([-effort * most_kw] * len(self.hours))
+        most_kw = min(-self.battery.range_kw[0], sqrt(max(self.unit.kva**2 - least_kvar**2, 0.0)))
+        return self.energies([-max(effort * most_kw, self.battery.idle_kw)] * len(self.hours))
 
     def energies(self, p_kw: Sequence[float]) -> list[float]:
         """The kWh at the end of each period. One net power makes each change, so going both ways at once shows."""
@@ -45,19 +45,23 @@ class StoredEnergy(NamedTuple):
     def breaches(self, p_kw: Sequence[float]) -> Iterator[str]:
         battery, energies = self.battery, self.energies(p_kw)
         slack = ENERGY_TOLERANCE * battery.kwh
-        for time, kwh in zip(self.times, energies, strict=False):
-            if not min(battery.min_kwh, battery.start_kwh) - slack <= kwh <= battery.kwh + slack:
+        fullest = accumulate(energies, max, initial=battery.start_kwh)  # below its reserve, it may only gain
+        for time, kwh, earlier in zip(self.times, energies, fullest, strict=False):
+            if not min(battery.min_kwh, earlier) - slack <= kwh <= battery.kwh + slack:
                 yield f"battery {self.unit.id} would hold {kwh:.6g} kWh at {time}"
         if len(energies) == len(self.times) and energies[-1] < battery.least_end_kwh - slack:
             yield f"battery {self.unit.id} would end with {energies[-1]:.6g} kWh, not {battery.least_end_kwh:g}"
 
     def cost(self, p_kw: Sequence[float]) -> float:
-        discharged_kwh = sum(max(kw, 0.0) * hours for kw, hours in zip(p_kw, self.hours, strict=False))
+        discharged_kwh = sum(
+            max(kw + self.battery.idle_kw, 0.0) * hours for kw, hours in zip(p_kw, self.hours, strict=False)
+        )
         return self.battery.cost_per_mwh * discharged_kwh / 1e3
 
 
 def sustained_range(battery: Battery, kwh: float, hours: float) -> tuple[float, float]:
     """The least and most kW that a battery which holds `kwh` can keep up for so long."""
     room_kwh, spare_kwh = max(battery.kwh - kwh, 0.0), max(kwh - battery.min_kwh, 0.0)
-    charging_kw, discharging_kw = room_kwh / (hours * battery.efficiency), spare_kwh * battery.efficiency / hours
-    return -min(battery.kw, charging_kw), min(battery.kw, discharging_kw)
+    (low, high), (charging, discharging) = battery.range_kw, battery.efficiencies
+    filling_kw, emptying_kw = -room_kwh / (hours * charging), spare_kwh * discharging / hours
+    return max(low, filling_kw - battery.idle_kw), min(high, emptying_kw - battery.idle_kw)

@@ -4,9 +4,10 @@ A whole feeder and an agent's area are both made of these rows. Powers are three
 Each field declares here all that files and checks need to know of it, as `fields` describes.
 """
 
-from collections.abc import Iterable, Sequence
+from cmath import rect
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import pairwise, zip_longest
-from math import hypot, inf, ulp
+from math import hypot, inf, radians, sqrt, ulp
 from typing import Annotated, NamedTuple
 
 from agent.grid.fields import FileKey, OneOf, Plausible
@@ -30,9 +31,11 @@ Degrees = Annotated[float, Plausible(-360.0, 360.0)]
 LowerBound = Annotated[float, Plausible(no_limit=-inf)]
 UpperBound = Annotated[float, Plausible(no_limit=inf)]
 Positive = Annotated[float, Plausible(ulp(0.0), mend="Give a positive number.")]
+_SHARE = Plausible(0.1, 1.0, mend="Give the share that is kept each way, such as 0.95.")
+_RATE = Plausible(0.0, mend="Give 0 or more.")
 
-# A convex piecewise-linear cost: (kW or kvar, cost per hour) in rising order. Its end segments go on for ever.
-CostPoints = tuple[tuple[float, float], ...]
+# A piecewise-linear function of kW or kvar, by its points in rising order. Its end segments go on for ever.
+Curve = tuple[tuple[float, float], ...]
 
 
 class Bus(NamedTuple):
@@ -82,19 +85,37 @@ class Battery(NamedTuple):
     kw: Positive  # the most that it charges or discharges
     kwh: Positive
     start_kwh: float
-    efficiency: Annotated[float, Plausible(0.1, 1.0, mend="Give the share that is kept each way, such as 0.95.")] = 1.0
+    efficiency: Annotated[float, _SHARE] = 1.0
     # On what it discharges.
     cost_per_mwh: Annotated[float, Plausible(0.0, mend="It is the cost of wear, so give 0 or more.")] = 0.0
-    min_kwh: float = 0.0
+    min_kwh: float = 0.0  # its reserve, below which it never discharges
     end_kwh: float | None = None  # the least that it may end with; by default, what it began with
+    # For one way only, in place of `kw` and `efficiency`.
+    charge_kw: Annotated[float | None, _RATE] = None
+    discharge_kw: Annotated[float | None, _RATE] = None
+    charge_efficiency: Annotated[float | None, _SHARE] = None
+    discharge_efficiency: Annotated[float | None, _SHARE] = None
+    idle_kw: Annotated[float, _RATE] = 0.0  # its own use: from the grid, or from its cells while it discharges
 
     @property
     def least_end_kwh(self) -> float:
         return max(self.start_kwh if self.end_kwh is None else self.end_kwh, self.min_kwh)
 
+    @property
+    def range_kw(self) -> tuple[float, float]:
+        """Of its output, which is negative while it charges."""
+        charging, discharging = (self.kw if kw is None else kw for kw in (self.charge_kw, self.discharge_kw))
+        return -max(charging, self.idle_kw), discharging
+
+    @property
+    def efficiencies(self) -> tuple[float, float]:
+        """Of charging, and of discharging."""
+        return self.charge_efficiency or self.efficiency, self.discharge_efficiency or self.efficiency
+
     def after(self, kwh: float, p_kw: float, hours: float) -> float:
         """The energy that is left of `kwh` once it has given `p_kw` for so long."""
-        return kwh - hours * (p_kw / self.efficiency if p_kw > 0 else p_kw * self.efficiency)
+        (charging, discharging), taken_kw = self.efficiencies, p_kw + self.idle_kw
+        return kwh - hours * (taken_kw / discharging if taken_kw > 0 else taken_kw * charging)
 
 
 class Generator(NamedTuple):
@@ -120,33 +141,65 @@ class Generator(NamedTuple):
     solar: bool = False  # p_min_kw is the sun's power, which may be given up only in a run that allows curtailment
     cost_per_mvar2h: float = 0.0  # as for MW
     cost_per_mvarh: float = 0.0
-    p_cost_points: CostPoints = ()  # a further cost, of its kW
-    q_cost_points: CostPoints = ()
+    p_cost_points: Curve = ()  # a further cost per hour, of its kW; convex
+    q_cost_points: Curve = ()
     kvar_per_kw: float | None = None  # ties its Q to its P, for a load of constant power factor
     battery: Battery | None = None
+    # Its capability curves: further limits on its kvar, by its kW. They enclose a convex region.
+    q_min_points: Curve = ()
+    q_max_points: Curve = ()
 
 
 class VoltagePlace(NamedTuple):
-    """Where a voltage is reported: a bus, or on a three-phase feeder one of its nodes."""
+    """Where a voltage is reported: a bus, or on a three-phase feeder one of its nodes.
+
+    The limits are on its service voltage, which is what a customer there sees.
+    """
 
     id: str
     bus: str
     phase: int | None
     vm_min: float
     vm_max: float
+    service_to: int = 0  # the node of the same bus against which that is taken; 0 is ground
+
+    @property
+    def is_service(self) -> bool:
+        """False for a neutral, and for a conductor that can serve nobody."""
+        return self.phase is None or (self.phase in PHASES and self.service_to != self.phase)
+
+    @property
+    def service_base(self) -> float:
+        """The service voltage's base, in p.u. of the node's."""
+        return sqrt(3) if self.service_to in PHASES else 1.0
 
 
 def voltage_places(buses: Iterable[Bus], generators: Iterable[Generator]) -> list[VoltagePlace]:
     fed = {unit.bus for unit in generators if unit.source}
     found = []
     for bus in buses:
-        if bus.phases is None:
-            found.append(VoltagePlace._make((bus.id, bus.id, None, bus.vm_min, bus.vm_max)))
+        if (own := bus.phases) is None:
+            found.append(VoltagePlace._make((bus.id, bus.id, None, bus.vm_min, bus.vm_max, 0)))
             continue
-        for node, offset in zip_longest(bus.phases.nodes, bus.phases.offsets, fillvalue=0):
-            limited = node in PHASES and bus.id not in fed
+        for node, offset, other in zip_longest(own.nodes, own.offsets, own.service_to, fillvalue=0):
+            limited = node in PHASES and node != other and bus.id not in fed
             limits = (max(bus.vm_min - offset, 0.0), bus.vm_max - offset) if limited else (0.0, inf)
-            found.append(VoltagePlace(f"{bus.id}.{node}", bus.id, node, *limits))
+            found.append(VoltagePlace(f"{bus.id}.{node}", bus.id, node, *limits, int(other)))
+    return found
+
+
+def service_voltages(buses: Iterable[Bus], vm_pu: Sequence[float], va_deg: Sequence[float]) -> list[float]:
+    """For each of `voltage_places`, from the voltages to ground. Without angles, they can only be those."""
+    found, first = list(vm_pu), 0
+    for bus in buses if len(va_deg) == len(vm_pu) > 0 else ():
+        if bus.phases is None:
+            break
+        nodes = bus.phases.nodes
+        for k, other in enumerate(bus.phases.service_to):
+            if other not in (0, nodes[k]):
+                here, there = (rect(vm_pu[n], radians(va_deg[n])) for n in (first + k, first + nodes.index(other)))
+                found[first + k] = abs(here - there) / (sqrt(3) if other in PHASES else 1.0)
+        first += len(nodes)
     return found
 
 
@@ -164,10 +217,22 @@ def on_all_phases(unit: Generator, bus: Bus) -> Generator:
     return unit._replace(phases=UnitPhases(tuple((node, 0) for node in bus.phases.nodes if node in PHASES)))
 
 
-def segments(points: CostPoints) -> list[tuple[float, float]]:
-    """Each segment's cost per hour for a kW, and at zero. The cost is the largest of these lines."""
+def segments(points: Curve) -> list[tuple[float, float]]:
+    """Each segment's slope, and its value at zero. A convex curve is the largest of these lines."""
     slopes = [(c1 - c0) / (x1 - x0) for (x0, c0), (x1, c1) in pairwise(points)]
     return [(slope, cost - slope * x) for slope, (x, cost) in zip(slopes, points, strict=False)]
+
+
+def capability_lines(unit: Generator) -> Iterator[tuple[float, float, float]]:
+    """The (side, slope, kvar) of each limit  side (Q - slope P - kvar) <= 0  that its capability curves set."""
+    for side, points in ((-1.0, unit.q_min_points), (1.0, unit.q_max_points)):
+        yield from ((side, *line) for line in segments(points))
+
+
+def widest_kw(unit: Generator) -> tuple[float, float]:
+    """The least and most kW that a single solve or a plan may give it."""
+    low, high = unit.battery.range_kw if unit.battery else (0.0, 0.0)
+    return min(unit.p_min_kw, low), max(unit.p_max_kw, high)
 
 
 def tied_range(unit: Generator, kvar_per_kw: float) -> tuple[float, float]:

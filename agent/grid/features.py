@@ -23,6 +23,8 @@ def special_feature(area: Area, objective: str) -> str:
     for unit in area.generators:
         if unit.kvar_per_kw is not None:
             return f"constant power factor, as at generator {unit.id}"
+        if unit.q_min_points or unit.q_max_points:
+            return f"capability curve, as at generator {unit.id}"
         if objective == "cost" and (unit.p_cost_points or unit.q_cost_points):
             return f"piecewise-linear cost, as at generator {unit.id}"
         if objective == "cost" and (unit.cost_per_mvar2h or unit.cost_per_mvarh):

@@ -3,13 +3,13 @@
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
-from agent.grid.conditions import Conditions
+from agent.grid.conditions import Conditions, Ranges
 from agent.grid.topology import Grid
 
 FULL, KEPT, FREE = "full", "kept", "free"  # what a rolling plan asks of a battery's last energy
 
 # On the wire the factors and the sources' price are columns, with a value for each period. These fields are not.
-_IN_ROWS = ("legs", "loads", "available", "held", "prices", "source_vm")
+_IN_ROWS = ("legs", "loads", "available", "ranges", "held", "prices", "source_vm")
 
 
 class Horizon(NamedTuple):
@@ -71,11 +71,15 @@ class Horizon(NamedTuple):
                 sun=sun[k],
                 sun_factors={name: column[k] for name, column in by_unit.items()},
                 price=prices[k] if prices else None,
-                **(message["conditions"][k] if "conditions" in message else {}),
+                **(_from_row(message["conditions"][k]) if "conditions" in message else {}),
             )
             for k, time in enumerate(times)
         ]
         return cls(hours, periods, rolling, first_share, end)
+
+
+def _from_row(row: Mapping[str, Any]) -> dict[str, Any]:
+    return {**row, "ranges": {name: Ranges(*limits) for name, limits in row.get("ranges", {}).items()}}
 
 
 def _columns(rows: Sequence[Mapping[str, float]], usual: Sequence[float]) -> dict[str, list[float]]:

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from math import degrees, inf
 from typing import NamedTuple
 
-from agent.grid.elements import Generator, Line
+from agent.grid.elements import Generator, Line, capability_lines
 
 VOLTAGE_TOLERANCE = 1e-4  # p.u.
 MEASURED_TOLERANCE = 2e-3  # p.u., for a meter's reading; four standard deviations of its noise come on top
@@ -37,6 +37,10 @@ def unit_limits(unit: Generator, power: complex, throughput_kva: float) -> Itera
     ):
         if not excess <= -(LIMIT_TOLERANCE * abs(at) + floor) and abs(at) < inf:
             yield UnitLimit._make((key, at, name, excess, max(LIMIT_TOLERANCE * abs(at), floor)))
+    for side, slope, kvar in capability_lines(unit) if unit.q_min_points or unit.q_max_points else ():
+        at, slack = kvar + slope * power.real, max(LIMIT_TOLERANCE * abs(power), floor)
+        if not (excess := side * (power.imag - at)) <= -slack:
+            yield UnitLimit("q_max_points" if side > 0 else "q_min_points", at, "kvar", excess, slack)
     if unit.kvar_per_kw is not None:
         excess = abs(power.imag - unit.kvar_per_kw * power.real)
         yield UnitLimit("kvar_per_kw", unit.kvar_per_kw, "kvar", excess, max(LIMIT_TOLERANCE * abs(power), floor))

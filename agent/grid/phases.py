@@ -41,6 +41,9 @@ class BusPhases(NamedTuple):
     g_s: tuple[float, ...] = ()  # shunt admittance over `nodes`, in siemens; empty if none. Its power is no loss
     b_s: tuple[float, ...] = ()
     offsets: tuple[float, ...] = ()  # p.u. by which feedback lowers each node's limits for one run; in no file
+    # For each node, the one against which its limits hold: a neutral, another phase, 0 for ground, or itself if it can
+    # serve nobody and so has none. Empty if all are 0.
+    service_to: tuple[int, ...] = ()
 
 
 class LinePhases(NamedTuple):

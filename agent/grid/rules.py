@@ -14,10 +14,11 @@ from agent.grid.elements import (
     MAX_NAME_BYTES,
     Battery,
     Bus,
-    CostPoints,
+    Curve,
     Generator,
     Line,
     depends_on_voltage,
+    segments,
     tied_range,
 )
 from agent.grid.fields import HUGE, RowField, fields_of
@@ -27,7 +28,7 @@ MOST_COST_POINTS = 1000
 MAX_LABEL_BYTES = 4 * MAX_NAME_BYTES  # ids of lines and generators are often made from bus names
 
 _STORED_ENERGIES = ("min_kwh", "start_kwh", "end_kwh")
-_CURVES = [field for field in fields_of(Generator) if field.type == CostPoints]
+_CURVES = [field for field in fields_of(Generator) if field.type == Curve]
 
 
 def row_problems(buses: Sequence[Bus], lines: Sequence[Line], generators: Sequence[Generator]) -> list[str]:
@@ -60,6 +61,9 @@ def _battery_problems(unit: Generator, battery: Battery) -> Iterator[str]:
             yield f"{field.name} is {value:g}. Give a figure from 0 to its kwh, {battery.kwh:g}."
         elif problem := field.problem(value):
             yield problem
+    for key in ("charge_kw", "discharge_kw", "idle_kw"):
+        if (getattr(battery, key) or 0.0) > battery.kw > 0:
+            yield f"{key} is {getattr(battery, key):g}. Give at most its kw, {battery.kw:g}, or raise that."
     if unit.source or unit.solar or unit.kvar_per_kw is not None:
         yield "it cannot also be a source, a solar unit or of constant power factor. List those apart."
 
@@ -139,10 +143,16 @@ def _generator_problems(unit: Generator, doubtful: list[RowField]) -> Iterator[s
                 yield f"no output within its limits has a kvar_per_kw of {unit.kvar_per_kw:g}. Widen its Q range."
     for field in _CURVES:
         if (points := getattr(unit, field.name)) and not _is_curve(points):
-            yield f"{field.name} needs from 2 to {MOST_COST_POINTS} points of power and cost, in rising order of power."
+            pair = "power and cost, in rising order of power" if "cost" in field.name else "kW and kvar, by rising kW"
+            yield f"{field.name} needs from 2 to {MOST_COST_POINTS} points of {pair}."
+    for key, side, points in (("q_min_points", -1, unit.q_min_points), ("q_max_points", 1, unit.q_max_points)):
+        if points and _is_curve(points):
+            slopes = [side * slope for slope, _ in segments(points)]
+            if any(later > earlier + 1e-9 for earlier, later in pairwise(slopes)):
+                yield f"{key} has a dent, so its capability is not convex. Leave out the point of the dent."
 
 
-def _is_curve(points: CostPoints) -> bool:
+def _is_curve(points: Curve) -> bool:
     plausible = 2 <= len(points) <= MOST_COST_POINTS and all(abs(n) <= HUGE for point in points for n in point)
     return plausible and all(a[0] < b[0] for a, b in pairwise(points))
 
@@ -165,11 +175,13 @@ def _phase_problems(buses: Mapping[str, Bus], lines: Sequence[Line], generators:
 
 
 def _bus_phase_problem(bus: Bus, phases: BusPhases) -> str:
-    nodes, legs, g_s, b_s, _ = phases
+    nodes, legs, g_s, b_s, _, service_to = phases
     if not 0 < len(set(nodes)) == len(nodes) <= MOST_NODES or min(nodes) < 1:
         return f"it needs from 1 to {MOST_NODES} different nodes, numbered from 1"
     if len(g_s) != len(b_s) or len(g_s) not in (0, len(nodes) ** 2):
         return "g_s and b_s must be square over its nodes"
+    if len(service_to) not in (0, len(nodes)) or not set(service_to) <= {0, *nodes}:
+        return "service_to must give 0 or a node of the bus for each of its nodes"
     if any(leg.a == leg.b or not {leg.a, leg.b} <= {0, *nodes} or not leg.kv > 0 for leg in legs):
         return "each leg needs a kv, and two different nodes of the bus"
     law_starts = ([term.u_from for term in leg.law] for leg in legs)

@@ -18,6 +18,7 @@ class Grid(Protocol):
     def generators(self) -> Sequence[Generator]: ...
 
 
+Place = TypeVar("Place")  # a bus, or a node of one
 AnyGrid = TypeVar("AnyGrid", bound=Grid)
 
 
@@ -52,9 +53,9 @@ def parallel_sets(grid: Grid) -> dict[tuple[str, str], list[Line]]:
     return between
 
 
-def search(joined: Mapping[str, Sequence[str]], roots: Iterable[str]) -> dict[str, str | None]:
+def search(joined: Mapping[Place, Sequence[Place]], roots: Iterable[Place]) -> dict[Place, Place | None]:
     """Each bus's parent in a breadth-first search, in the order in which it reaches them. A root has None."""
-    parent: dict[str, str | None] = dict.fromkeys(roots)
+    parent: dict[Place, Place | None] = dict.fromkeys(roots)
     queue = list(parent)
     for bus in queue:
         for other in joined[bus]:

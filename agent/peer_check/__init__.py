@@ -11,7 +11,7 @@ from operator import add
 
 from agent.grid import limits
 from agent.grid.area import Area, Port, area_tree
-from agent.grid.elements import Generator, voltage_places
+from agent.grid.elements import Generator, service_voltages, voltage_places
 from agent.grid.topology import ends, parallel_sets
 from agent.peer_check.equations import BalancedEquations, Equations, Phasors, check_unit, reject
 from agent.runtime.method import Ability, Crossing, Links, Method, Outcome, Rejected, Values, is_whole
@@ -55,7 +55,8 @@ def checked(method: Method) -> Method:
 def _check_limits(area: Area, outcome: Outcome) -> None:
     if not is_whole(outcome, area):
         reject(f"the method gave no finite value for some bus or generator at bus {area.name}")
-    for place, vm in zip(voltage_places(area.buses, area.generators), outcome.vm_pu, strict=True):
+    service = service_voltages(area.buses, outcome.vm_pu, outcome.va_deg)
+    for place, vm in zip(voltage_places(area.buses, area.generators), service, strict=True):
         if max(place.vm_min - vm, vm - place.vm_max) > limits.VOLTAGE_TOLERANCE:
             reject(limits.voltage_breach(place.id, vm, place.vm_min, place.vm_max))
     for unit, power in zip(area.generators, map(complex, outcome.p_kw, outcome.q_kvar), strict=True):

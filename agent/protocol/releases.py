@@ -13,6 +13,7 @@ from agent.algorithms.suitability import loop_in
 from agent.grid.area import Area
 from agent.grid.features import special_feature
 from agent.grid.horizon import Horizon
+from agent.grid.topology import Grid
 from agent.protocol.packet import BY_NAME, CHECKS
 from agent.protocol.peer import Fault, FaultKind
 from agent.runtime.method import Ability
@@ -22,8 +23,9 @@ UPGRADE = "deploy again to upgrade it"
 NO_HAND_OVER = (
     f"has the config of another experiment, and its release 0.1 cannot take a new one from the host; {UPGRADE}"
 )
-# The first field that came after release 0.1 in a `Bus`, a `Line`, a `Generator`, a `BusPhases` and a `Control`.
-_FIRST_LATER_FIELDS = ("current_kw", "limit_kind", "cost_per_mvar2h", "offsets", "curves")
+# The first field that came after release 0.1 in a `Bus`, a `Line`, a `Generator`, a `BusPhases` and a `Control`, and
+# after 0.2 in a `Battery`.
+_FIRST_LATER_FIELDS = ("current_kw", "limit_kind", "cost_per_mvar2h", "offsets", "curves", "charge_kw")
 _FIRST_LATER_SETTING = "step"
 _METER_FAULT = re.compile(r"the voltage meter at bus (.*) (?:is not being read|is stuck at .*|shows .*)", re.DOTALL)
 
@@ -47,8 +49,8 @@ _SINCE = dict.fromkeys((Ability.MAIN_LINE, Ability.GENERAL_MODEL, Ability.CHECK,
 _SINCE |= dict.fromkeys((Ability.JUDGE_METERS, Ability.LEAVE_ALONE), Release.CURRENT)
 
 
-def why_too_old(release: Release, feeder: Area, settings: Settings, stale: bool, periods: Horizon | None) -> str:
-    """Why a daemon cannot serve a job, in words that follow its name; empty if it can. `periods` are its own share."""
+def why_too_old(release: Release, feeder: Area, settings: Settings, stale: bool, own: Grid, periods: Horizon | None) -> str:
+    """Why a daemon cannot serve a job, in words that follow its name; empty if it can. `own` and `periods` are its share."""
     too_old = f"which is too old for this run; {UPGRADE}"
     if release is Release.V0_1:
         general = settings.algorithm == "newton" and (loop_in(feeder) or special_feature(feeder, settings.objective))
@@ -56,9 +58,25 @@ def why_too_old(release: Release, feeder: Area, settings: Settings, stale: bool,
             return f"runs release 0.1, {too_old}"
         if stale:
             return NO_HAND_OVER
-    if release is Release.V0_2 and periods and "conditions" in periods.to_wire():  # it would silently ignore them
+    if release is Release.V0_2 and _is_beyond_0_2(own, periods):
         return f"runs release 0.2, {too_old}"
     return ""
+
+
+def _is_beyond_0_2(own: Grid, periods: Horizon | None) -> bool:
+    """Whether its share has something that such a daemon would refuse, or silently take otherwise."""
+    batteries = [unit.battery for unit in own.generators if unit.battery]
+    if (
+        any(bus.phases and bus.phases.service_to for bus in own.buses)
+        or any(unit.q_min_points or unit.q_max_points for unit in own.generators)
+        or any(len(by_position(battery)) > battery._fields.index("charge_kw") for battery in batteries)
+    ):
+        return True
+    return periods is not None and (
+        "conditions" in periods.to_wire()
+        or any(battery.start_kwh < battery.min_kwh for battery in batteries)
+        or any(unit.source and unit.p_cost_points and periods.prices for unit in own.generators)
+    )
 
 
 def by_position(value: Any) -> Any:

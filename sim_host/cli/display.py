@@ -12,7 +12,8 @@ import typer
 
 from agent.algorithms import find_method
 from sim_host.execution.events import Progress
-from sim_host.results.result import Result, print_json
+from sim_host.model.notes import Warned
+from sim_host.results.result import served, Result, print_json
 from sim_host.results.solution import VALID
 
 MOST_ROWS = 12
@@ -96,16 +97,21 @@ def describe(result: Result) -> str:
                 parts += ["", table((header, field.replace("_", " "), "was"), moved)]
         if binding := result.get("binding"):
             parts += ["", _binding_table(binding, UNITS[result.objective])]
-        parts += (f"\n{textwrap.fill(note, 80, break_on_hyphens=False)}" for note in result.notes)
     elif (value := (result.get("check") or {}).get("value")) is not None:
         why = "the agents did not converge" if result.check["passed"] else "these set-points fail the AC check"
         parts += ["", f"{result.objective}  {value:.8g} {UNITS[result.objective]} (not valid: {why})"]
+    parts += (f"\n{note}" for note in notes_to_show(result))
     warnings = [unit["message"] for unit in result.get("restrictions", ()) if unit["message"] not in result.message]
     warnings += [*result.get("device_problems", ()), *result.get("feedback", {}).get("faults", ())]
     parts += (textwrap.fill(f"warning: {text}", WIDTH, break_on_hyphens=False) for text in dict.fromkeys(warnings))
     if result.get("agents"):
         parts += ["", agents_table(result.agents, result.seconds)]
     return "\n".join(parts)
+
+
+def notes_to_show(result: Result) -> list[str]:
+    """Wrapped, and without those that the terminal has shown as warnings."""
+    return [textwrap.fill(note, 80, break_on_hyphens=False) for note in result.notes if not isinstance(note, Warned)]
 
 
 def agents_table(agents: Sequence[dict[str, Any]], seconds: float) -> str:
@@ -152,8 +158,10 @@ def _totals(result: Result) -> list[tuple[str, str]]:
     rows.append(("source", f"{result.source_kw:z.2f} kW, {result.source_kvar:z.2f} kvar"))
     if result.get("objective") != "loss":
         rows.append(("loss", f"{result.loss_kw:z.3f} kW"))
-    for name, key, digits, unit in (("voltages", "vm_pu", 4, "p.u."), ("prices", "price", 2, "per MWh")):
-        if buses := [bus for bus in result.buses if bus[key] is not None]:
+    shown = served(result.buses) if "phase" in result.buses[0] else result.buses
+    voltage = "service_pu" if shown is not result.buses else "vm_pu"
+    for name, key, digits, unit in (("voltages", voltage, 4, "p.u."), ("prices", "price", 2, "per MWh")):
+        if buses := [bus for bus in shown if bus[key] is not None]:
             ends = (pick(buses, key=lambda bus, key=key: bus[key]) for pick in (min, max))  # type: ignore[misc]
             rows.append((name, " to ".join(f"{bus[key]:z.{digits}f} (bus {bus['id']})" for bus in ends) + f" {unit}"))
     if limited := [line for line in result.lines if line["loading"] is not None]:

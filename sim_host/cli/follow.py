@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 from sim_host.cli import options as o
-from sim_host.cli.display import MOST_ROWS, WIDTH, progress_line, shortened, table
+from sim_host.cli.display import notes_to_show, MOST_ROWS, WIDTH, progress_line, shortened, table
 from sim_host.results.result import Result
 from sim_host.results.solution import VALID
 
@@ -85,4 +85,4 @@ def _describe(result: Result) -> str:
         room = WIDTH - sum(max(len(step[n]) for step in failed) + 2 for n in (0, 1))
         folded = [(time, status, textwrap.fill(why, room, break_on_hyphens=False)) for time, status, why in failed]
         parts += ["", shortened(("time", "status", "why"), folded, left=(0, 1, 2))]
-    return "\n".join(parts)
+    return "\n\n".join(["\n".join(parts), *notes_to_show(result)])

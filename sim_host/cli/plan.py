@@ -7,7 +7,7 @@ import typer
 
 from sim_host import api
 from sim_host.cli import options as o
-from sim_host.cli.display import agents_table, progress_line, shortened, table
+from sim_host.cli.display import agents_table, notes_to_show, progress_line, shortened, table
 from sim_host.options import SolveOptions
 from sim_host.results.result import PLAN_UNITS, Result, print_json
 
@@ -46,14 +46,14 @@ def plan(
 def _describe(result: Result) -> str:
     parts = [f"{result.feeder}: {result.status} ({result.iterations} iterations, {result.seconds:.2f} s)"]
     if result.status != "converged":
-        return "\n".join([*parts, result.message])
+        return "\n\n".join([f"{parts[0]}\n{result.message}", *notes_to_show(result)])
     steps = result.steps
     totals = [
         (
             result.objective,
             f"{result.value:.8g} {PLAN_UNITS[result.objective]}, in {len(steps)} periods of {result.hours:g} h",
         ),
-        ("voltages", f"{min(s['vm_min'] for s in steps):.4f} to {max(s['vm_max'] for s in steps):.4f} p.u."),
+        ("voltages", f"{min(s['service_min'] for s in steps):.4f} to {max(s['service_max'] for s in steps):.4f} p.u."),
         ("AC check", "passed in every period"),
     ]
     rows = [
@@ -66,5 +66,5 @@ def _describe(result: Result) -> str:
         for step in steps
     ]
     header = ("time", "price", "source kW", "batteries kW", "kWh at the end")
-    parts += [table((), totals, left=(0, 1)), shortened(header, rows)]
+    parts += [table((), totals, left=(0, 1)), shortened(header, rows), *notes_to_show(result)]
     return "\n\n".join([*parts, *([agents_table(result.agents, result.seconds)] if result.agents else [])])

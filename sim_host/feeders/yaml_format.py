@@ -19,7 +19,9 @@ from sim_host.model.validate import concave_cost
 FORMAT = 1
 _NO_COSTS = "nothing controllable has a cost"  # in format 1, a `cost_problem` that starts so is a `NoCosts`
 
-LoadBase: TypeAlias = Callable[[str, bool, bool], Feeder]  # from the keys base, ampacities and balanced
+LoadBase: TypeAlias = Callable[[str, bool, bool, bool], Feeder]  # from the key 'base', and those of _HOW_TO_READ
+_HOW_TO_READ = ("ampacities", "balanced", "three_phase")
+_LISTS = ("notes", "opf_notes", "plan_notes", "sun_scaled")  # of text, which `convert` carries over
 _RANGE = ("tap_min", "tap_max", "tap_steps")
 _RATIOS = (LOWEST_TAP, MOST_TAP)
 _NO_BASE = Feeder("", (), (), ())
@@ -30,11 +32,12 @@ def read_yaml(path: Path, load_base: LoadBase) -> Feeder:
     document = Document.load(path, kind="feeder", formats=(FORMAT,))
     root = document.root
     base = _base(root, load_base)
+    lists: dict[str, Any] = {key: tuple(root.texts(key)) if key in root else getattr(base, key) for key in _LISTS}
     feeder = replace(
         read_feeder(root, path, path.stem, base),
         held_state="\n".join(root.texts("held_state")) if "held_state" in root else base.held_state,
         own_outputs=(*base.own_outputs, *map(_own_output, root.sections("own_outputs"))),
-        opf_notes=tuple(root.texts("opf_notes")) if "opf_notes" in root else base.opf_notes,
+        **lists,
     )
     document.finish()
     return feeder
@@ -71,7 +74,7 @@ def to_yaml(feeder: Feeder) -> str:
         "credit": feeder.credit or None,
         "held_state": feeder.held_state.splitlines() or None,
         "cost_problem": _stated_cost_problem(feeder) or None,
-        "opf_notes": list(feeder.opf_notes) or None,
+        **{key: list(map(str, getattr(feeder, key))) or None for key in _LISTS},
     }
     outputs = [own._asdict() | {"legs": list(map(leg_entry, own.legs))} for own in feeder.own_outputs]
     return dump(head | _equipment_document(feeder) | {"own_outputs": outputs or None})
@@ -88,7 +91,7 @@ def _base(root: Section, load_base: LoadBase) -> Feeder:
     if "base" not in root:
         if "load_scale" in root:
             root.problem("'load_scale' scales the loads of a base. Add 'base', or remove it.", "load_scale")
-        for key in ("ampacities", "balanced"):
+        for key in _HOW_TO_READ:
             if key in root:
                 root.problem(f"'{key}' says how to read a base. Add 'base', or remove it.", key)
         return _NO_BASE
@@ -96,7 +99,7 @@ def _base(root: Section, load_base: LoadBase) -> Feeder:
     if not name:
         raise InputError(f"{root.place('base')}: 'base' must name one file or case, such as `base: case141`.")
     try:
-        base = load_base(name, root.flag("ampacities", False), root.flag("balanced", False))
+        base = load_base(name, *(root.flag(key, False) for key in _HOW_TO_READ))
     except InputError as error:
         raise InputError(f"{root.place('base')}: the base {name!r} cannot be used:", *error.problems) from None
     scale = root.number("load_scale", 1.0, minimum=0.0)

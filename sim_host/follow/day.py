@@ -39,11 +39,12 @@ class DayHead(NamedTuple):
     step_s: float
     planned: int | None  # steps; None is until stopped
     on_daemons: frozenset[str]  # generators
+    notes: Sequence[str] = ()  # on the files
 
     def to_json(self) -> Entry:
         head = {"format": FORMAT, "scenario": self.name, "feeder": self.model, "plant": self.plant}
         method = {key: getattr(self.settings, key) for key in ("algorithm", "objective", "warm", "feedback")}
-        return head | method | {"step_seconds": self.step_s}
+        return head | method | {"step_seconds": self.step_s, "notes": list(self.notes)}
 
 
 class PlantState(NamedTuple):
@@ -54,7 +55,7 @@ class PlantState(NamedTuple):
     violation_pu: float | None = None  # how far the worst voltage is beyond its limits
     loss_kw: float | None = None
     source_kw: float | None = None
-    voltages: Mapping[str, float] = {}  # p.u., by bus or node
+    voltages: Mapping[str, float] = {}  # the service voltages in p.u., by bus or node
 
     @classmethod
     def of(cls, places: Sequence[tuple[VoltagePlace, float]]) -> "PlantState":

@@ -1,7 +1,6 @@
 """The grid of a simulated plant: a power flow of its feeder, or OpenDSS itself."""
 
 import contextlib
-import logging
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from functools import partial
@@ -17,11 +16,12 @@ from agent.grid.conditions import Conditions, under
 from agent.grid.elements import Generator, place_ids, voltage_places
 from agent.grid.layouts import Layouts
 from agent.grid.phases import PHASES
+from sim_host.model.notes import warn
 from sim_host.follow.day import PlantState
 from sim_host.follow.staging import Staging
 from sim_host.follow.units import available_kw, output
 from sim_host.model.feeder import Feeder
-from sim_host.powerflow import power_flow
+from sim_host.powerflow import power_flow, service_pu
 
 # For the steady state on IEEE 1547's curves:
 SETTLED = 1e-5  # p.u. between the voltage that an inverter acts on and the one that comes of it
@@ -42,7 +42,7 @@ def open_grid(staging: Staging) -> Iterator[tuple[str, Respond]]:
     origin = staging.plant.origin
     is_circuit = origin.lower().endswith(".dss")
     if is_circuit and any(now.legs or now.loads or now.source_vm for now in staging.profile.steps):
-        logging.warning("%s: OpenDSS can be given only factors by bus, so the plant is our own power flow.", origin)
+        warn("%s: OpenDSS can be given only factors by bus, so the plant is our own power flow.", origin)
     elif is_circuit:
         from sim_host.feeders.opendss.engine import settled_circuit
 
@@ -58,7 +58,9 @@ def _flow(
     feeder = true_feeder(staging, now)
     ordered = {unit.bus for unit in feeder.generators if unit.source and unit.id not in now.source_vm}
     flow = power_flow(feeder, power, {bus: vm for bus, vm in source_vm.items() if bus in ordered}, layouts=layouts)
-    return _state(feeder, flow.vm_pu.tolist(), flow.loss_kw, flow.source_kw) if flow.converged else PlantState()
+    if not flow.converged:
+        return PlantState()
+    return _state(feeder, service_pu(feeder, flow).tolist(), flow.loss_kw, flow.source_kw)
 
 
 class _Circuit:

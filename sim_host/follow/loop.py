@@ -9,6 +9,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from agent.errors import InputError
+from agent.grid.conditions import AS_FILED
 from agent.runtime.settings import Settings
 from sim_host.execution.events import Compiling, Progress, Publish, StepEnded, Waiting, as_progress, ignore
 from sim_host.execution.placement import listening_address
@@ -20,6 +21,8 @@ from sim_host.follow.rack import RackPlant, load_rack
 from sim_host.follow.record import Record
 from sim_host.follow.simulated import simulated_plant
 from sim_host.follow.staging import load_staging
+from sim_host.model.notes import gathered_notes
+from sim_host.results.advice import on_problem
 from sim_host.results.result import Result
 
 
@@ -69,6 +72,7 @@ def follow(
         raise InputError("--dry-run spares the devices of a testbed, and a simulated plant has none. Add --testbed.")
     with contextlib.ExitStack() as stack:
         plant: Plant
+        notes = stack.enter_context(gathered_notes())
         if testbed is not None:
             bed, loaded = load_rack(Path(testbed), None if scenario is None else Path(scenario))
             assert bed.host is not None
@@ -86,7 +90,9 @@ def follow(
             plant = stack.enter_context(simulated_plant(staging, loaded, steps, real_time))
         else:
             raise InputError("there is nothing to follow. Give a scenario file, or --testbed, or both.")
-        record = Record(plant.head, None if out is None else Path(out))
+        steps_ahead = loaded.profile.steps if loaded.profile else (AS_FILED,)
+        notes += on_problem(loaded.feeder, loaded.settings, steps_ahead)
+        record = Record(plant.head._replace(notes=list(dict.fromkeys(notes))), None if out is None else Path(out))
         try:
             with contextlib.suppress(KeyboardInterrupt, asyncio.CancelledError):
                 plant.daemons.drive(until_stopped(plant, record))

@@ -1,6 +1,5 @@
 """What every scenario says, whatever its plant: the model, the method, the profile and how far to plan ahead."""
 
-import logging
 from collections.abc import Container
 from dataclasses import dataclass, replace
 from datetime import datetime
@@ -14,6 +13,7 @@ from agent.formats.document import Document
 from agent.grid.conditions import Conditions
 from agent.grid.horizon import Horizon
 from agent.runtime.settings import SCENARIO, Settings
+from sim_host.model.notes import warn
 from sim_host.execution.suitability import require_suitable
 from sim_host.feeders import Feeder, load_profile
 from sim_host.feeders.profile import HOUR, Profile, seconds_of
@@ -64,8 +64,10 @@ class Scenario:
         for unit in (unit for unit in self.feeder.generators if unit.bus in buses):
             if unit.id in given.source_vm or (unit.id in given.available and unit.id not in measured):
                 column = "source_voltage" if unit.source else "available_kw"
-                said = "%s: bus %s is on a daemon, which does not get the profile's %s for %s. Add a 'horizon'."
-                logging.warning(said, origin, unit.bus, column, unit.id)
+                warn(
+                    f"{origin}: bus {unit.bus} is on a daemon, which does not get the profile's {column} for "
+                    f"{unit.id}. Add a 'horizon'."
+                )
 
 
 class ScenarioFile:

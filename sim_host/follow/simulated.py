@@ -86,11 +86,14 @@ class SimulatedPlant:
 
     @contextlib.asynccontextmanager
     async def connected(self) -> AsyncIterator[Testbed]:
+        places = voltage_places(self._scenario.feeder.buses, ())
+        in_delta = {place.bus for place in places if place.is_service and place.service_to in PHASES}
         async with contextlib.AsyncExitStack() as stack:
             for edge in self._staging.edges:
                 unit = self._units.get(edge.generator or "")
                 self._servers[edge.bus] = await start_server(edge.device, edge.bus, unit, edge.traits)
                 stack.push_async_callback(self._servers[edge.bus].close)
+                self._servers[edge.bus].between_phases = edge.bus in in_delta
                 if unit:
                     self._servers[edge.bus].respond = partial(self._output, unit)
             # Only a daemon whose server will hang is quick to give up on it, so that a slow machine fails no other.
@@ -230,12 +233,12 @@ class SimulatedPlant:
         metered = {unit.bus for unit in model.generators} | self._servers.keys()
         shown: dict[str, dict[VoltagePlace, float]] = {}
         for place in voltage_places((bus for bus in model.buses if bus.id in metered), ()):
-            if place.id in true and place.phase in (None, *PHASES):
+            if place.id in true and place.is_service:
                 shown.setdefault(place.bus, {})[place] = true[place.id] + self._dice.gauss(0, noise)
         for bus, server in self._servers.items():
             if (own := shown.pop(bus, None)) and ("stick", bus) not in self._faults:
                 scale = SKEW if ("skew", bus) in self._faults else 1.0
-                server.set_voltages({place.phase: scale * vm for place, vm in own.items()})
+                server.set_voltages({_shown_as(place): scale * vm for place, vm in own.items()})
         return {place.id: vm for own in shown.values() for place, vm in own.items()}
 
     def _devices(self, edge: Edge) -> tuple[Device, ...]:
@@ -248,6 +251,12 @@ class SimulatedPlant:
         read = {"available_kw": limited, "soc_percent": unit.battery and self._scenario.ahead}
         devices = server.devices_without([quantity for quantity in read if not read[quantity]])
         return tuple(replace(device, fallback_kw=kw, fallback_kvar=kvar) for device in devices)
+
+
+def _shown_as(place: VoltagePlace) -> int | None:
+    """Its phase. A voltage between two is shown under the first of the pairs 1-2, 2-3 and 3-1."""
+    is_reversed = place.service_to in PHASES and place.phase == place.service_to % 3 + 1
+    return place.service_to if is_reversed else place.phase
 
 
 def _control_for(staging: Staging, scenario: Scenario, real_time: bool) -> Control:

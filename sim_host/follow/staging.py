@@ -1,6 +1,5 @@
 """What a scenario says of a simulated plant: its true feeder, its edge buses, and what goes wrong."""
 
-import logging
 from dataclasses import dataclass, replace
 from math import dist, isfinite
 from pathlib import Path
@@ -8,6 +7,7 @@ from typing import NamedTuple
 
 from agent.formats.document import Section
 from agent.grid.elements import Generator
+from sim_host.model.notes import warn
 from sim_host.execution.udp.local_daemons import MOST_DAEMONS
 from sim_host.feeders import Feeder, load_feeder_beside
 from sim_host.feeders.profile import Profile
@@ -70,7 +70,7 @@ def load_staging(path: Path) -> tuple[Staging, Scenario]:
     scenario = file.load(feeder, profile_name, forecast_name)
     assert scenario.profile is not None
     if not scenario.ahead and any(unit.battery and unit.p_min_kw == unit.p_max_kw for unit in feeder.generators):
-        logging.warning("%s: the batteries stay idle. To plan them, add `horizon: {hours: 24}`.", path)
+        warn(f"{path}: the batteries stay idle. To plan them, add `horizon: {{hours: 24}}`.")
     for unit in (*feeder.generators, *(plant.generators if plant_name else ())):
         if unit.solar and not isfinite(unit.p_max_kw):
             root.problem(f"solar unit {unit.id!r} has no peak for the sun to scale. Give it a p_max_kw.", "feeder")

@@ -1,20 +1,22 @@
 """Conditions as users give them, by the names of buses, phases and units; and a feeder with the periods of a plan."""
 
-import logging
 from collections.abc import Mapping
 from math import inf
 from typing import NamedTuple
 
 from agent.errors import InputError
+from agent.formats.document import some
 from agent.grid.conditions import Conditions, Power, legs_of, phase_of, shared_out
-from agent.grid.elements import LOWEST_VM, MOST_VM, Bus, place_ids, voltage_places
+from agent.grid.elements import LOWEST_VM, MOST_VM, Bus, Generator, depends_on_voltage, place_ids, voltage_places
 from agent.grid.horizon import Horizon
 from agent.grid.phases import PHASES
 from agent.grid.problem import stored_energy
+from sim_host.model.notes import note, warn
 from sim_host.model.feeder import Feeder, NoCosts
 from sim_host.model.validate import amended
 
-MOST_PERIODS = 168  # a week of hours; a three-phase bid then just fits a message
+MOST_PERIODS = 2016  # three weeks of quarter-hours
+MOST_SHARED_PERIODS = 168  # where areas exchange bids: a week of hours, with which a three-phase bid just fits a message
 MOST_VOLTAGES = 500_000  # nodes times periods
 ALL = ""  # in place of a name: every bus or unit that is not named
 
@@ -45,9 +47,9 @@ def names_of(feeder: Feeder, subject: str) -> list[str]:
     if subject == "bus":
         places = voltage_places(feeder.buses, ()) if feeder.three_phase else []
         return [bus.id for bus in feeder.buses] + [place.id for place in places if place.phase in PHASES]
-    units = [unit for unit in feeder.generators if not unit.battery]
+    units, scaled = [unit for unit in feeder.generators if not unit.battery], set(feeder.sun_scaled)
     wanted = {
-        "solar unit": [unit for unit in units if unit.solar],
+        "solar unit": [unit for unit in units if unit.solar or unit.id in scaled],
         "generator": [unit for unit in units if not unit.source],
         "source": [unit for unit in units if unit.source],
     }
@@ -64,6 +66,16 @@ def conditions_from(feeder: Feeder, given: Mapping[str, Mapping[str, float]], ti
     if any(name in prices for name in sources):  # `price` must be that of every source, since a bill goes by it
         prices = prices if price is None else dict.fromkeys(sources, price) | prices
         price = prices.pop(sources[0]) if len(sources) == 1 else None
+
+    # A unit that the sun scales without its being `solar` keeps its freedom, or its lack of it.
+    held: dict[str, Power | None] = {}
+    for unit in _sun_scaled(feeder):
+        if (factor := suns.pop(unit.id, sun)) == 1 or unit.id in available:
+            continue
+        if unit.p_min_kw == unit.p_max_kw and unit.q_min_kvar == unit.q_max_kvar:
+            held[unit.id] = factor * unit.p_max_kw, factor * unit.q_max_kvar
+        else:
+            available[unit.id] = factor * min(unit.p_max_kw, unit.kva) if factor else 0.0
 
     # A bus that has more than a factor gets figures of its own.
     loads: dict[str, Power] = {}
@@ -83,8 +95,30 @@ def conditions_from(feeder: Feeder, given: Mapping[str, Mapping[str, float]], ti
         ):
             legs[bus.id] = _leg_powers(bus, factor, factors, kw, kvar)
     return Conditions(
-        time, load, by_bus, legs, loads, sun, suns, available, price=price, prices=prices, source_vm=voltages
+        time, load, by_bus, legs, loads, sun, suns, available, held=held, price=price, prices=prices, source_vm=voltages
     )
+
+
+def _sun_scaled(feeder: Feeder) -> list[Generator]:
+    names = set(feeder.sun_scaled)
+    return [unit for unit in feeder.generators if unit.id in names and not (unit.solar or unit.battery)] if names else []
+
+
+def note_reach(feeder: Feeder, given: Mapping[str, Mapping[str, float]]) -> None:
+    """Say what a profile with these columns does to units whose files leave that open."""
+    scaled, suns = _sun_scaled(feeder), given.get("sun", {})
+    if lit := [unit for unit in scaled if ALL in suns or unit.id in suns]:
+        fixed = [unit.id for unit in lit if unit.p_min_kw == unit.p_max_kw]
+        never = f" As in pandapower, only a controllable one is curtailed, and so not {some(fixed)}." * bool(fixed)
+        note(f"`sun` scales {some([unit.id for unit in lit])}.{never}")
+        dependent = {bus.id for bus in feeder.buses if depends_on_voltage(bus)}
+        if shared := [unit.id for unit in lit if unit.bus in dependent]:
+            note(f"runpp makes {some(shared)} depend on voltage as its bus's loads do. Here that part follows `load`.")
+    if dark := [unit.id for unit in scaled if unit not in lit and unit.id not in given.get("available_kw", {})]:
+        warn(f"The profile has no `sun` for {some(dark)}, which so stays as the file has it, by night too.")
+    if ALL in given.get("price", {}):
+        if curved := [unit.id for unit in feeder.generators if unit.source and unit.cost_per_mw2h]:
+            note(f"The price replaces the linear and piecewise costs of {some(curved)}. Its quadratic cost stays.")
 
 
 def _leg_powers(
@@ -110,12 +144,14 @@ def _leg_powers(
     return pairs if any(map(any, pairs[own:])) else pairs[:own]  # it gains no legs that it does not need
 
 
-def with_horizon(feeder: Feeder, horizon: Horizon, origin: str) -> Feeder:
+def with_horizon(feeder: Feeder, horizon: Horizon, origin: str, in_one_area: bool = False) -> Feeder:
     """`origin` names the profile."""
     periods, nodes, problems = len(horizon.conditions), len(place_ids(feeder.buses)), []
-    if periods > (most := min(MOST_PERIODS, MOST_VOLTAGES // nodes)):
+    alone = min(MOST_PERIODS, MOST_VOLTAGES // nodes)
+    if periods > (most := alone if in_one_area else min(alone, MOST_SHARED_PERIODS)):
         has = f"it reaches over {periods}" if horizon.rolling else f"it has {periods}"
-        raise InputError(f"{origin}: {has} rows, and a plan of {feeder.name} may have {most}. Use fewer.")
+        whole = f", or plan it in one area on this machine, for up to {alone}" * (periods <= alone and not horizon.rolling)
+        raise InputError(f"{origin}: {has} rows, and a plan of {feeder.name} may have {most}. Use fewer{whole}.")
     for unit in feeder.generators:
         if battery := unit.battery:
             reach = stored_energy(unit, battery, horizon).reach()[-1]
@@ -124,11 +160,19 @@ def with_horizon(feeder: Feeder, horizon: Horizon, origin: str) -> Feeder:
                     f"{feeder.origin}: battery {unit.id!r} can reach only {reach:g} kWh by the end of {origin}. "
                     "Lower its end_kwh, or plan for longer."
                 )
-        elif unit.id.startswith("storage."):
-            logging.warning("%s: %s has no usable power and energy, so it is no battery.", feeder.origin, unit.id)
+            if battery.start_kwh < battery.min_kwh:
+                note(
+                    f"Battery {unit.id} starts below its reserve, and discharges only once it is above. That is not a "
+                    "convex rule, so the plan is valid but not proven to be the best."
+                )
         elif unit.solar and unit.p_max_kw == inf:
             problems.append(f"{feeder.origin}: solar unit {unit.id!r} has no peak for the sun to scale. Give p_max_kw.")
     if problems:
         raise InputError(*problems)
+    for text in feeder.plan_notes:
+        note(text)
+    if feeder.taps or feeder.capacitors:
+        held = some([changer.id for changer in feeder.taps] + [bank.id for bank in feeder.capacitors])
+        note(f"A plan holds {held} where the file has them, in every period.")
     priced = horizon.is_priced and isinstance(feeder.cost_problem, NoCosts)
     return amended(feeder, horizon=horizon, cost_problem="" if priced else feeder.cost_problem)

@@ -46,6 +46,9 @@ class Feeder:
     opf_notes: tuple[str, ...] = field(default=(), compare=False)  # where an OPF departs from the file's own tool
     taps: tuple[TapChanger, ...] = ()
     capacitors: tuple[Capacitor, ...] = ()  # the steps that are on are part of their buses' shunts
+    notes: tuple[str, ...] = field(default=(), compare=False)  # what its reader found, for any result
+    plan_notes: tuple[str, ...] = field(default=(), compare=False)  # where a plan departs from the file's own tool
+    sun_scaled: tuple[str, ...] = ()  # generators that the sun scales, though they are not `solar` and so not curtailed
     validated: bool = field(default=False, init=False, compare=False)  # `replace` clears it
 
     @property

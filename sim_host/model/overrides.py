@@ -61,6 +61,7 @@ def with_overrides(
     if unlimited_source:
         options["unlimited_source"] = True
         free: dict[str, Any] = {"p_min_kw": -inf, "p_max_kw": inf, "q_min_kvar": -inf, "q_max_kvar": inf, "kva": inf}
+        free |= {"q_min_points": (), "q_max_points": ()}
         generators = tuple(unit._replace(**free) if unit.source else unit for unit in generators)
     if voltage_limits is not None:
         low, high = options["voltage_limits"] = list(map(float, voltage_limits))

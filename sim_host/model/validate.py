@@ -9,7 +9,7 @@ from unicodedata import category
 
 from agent.errors import InputError, capped
 from agent.formats.document import some
-from agent.grid.elements import Battery, Bus, CostPoints, Generator, Line, segments
+from agent.grid.elements import Battery, Bus, Curve, Generator, Line, segments
 from agent.grid.fields import RowField, fields_of
 from agent.grid.rules import row_problems
 from agent.grid.topology import find_loop, islands
@@ -69,7 +69,7 @@ def concave_cost(feeder: Feeder) -> str:
     return ""
 
 
-def _is_convex(points: CostPoints) -> bool:
+def _is_convex(points: Curve) -> bool:
     costs = [cost for _, cost in points]
     rounding = COST_ROUNDING * (max(costs, default=0.0) - min(costs, default=0.0))
     return all(slope * x + at_zero <= cost + rounding for slope, at_zero in segments(points) for x, cost in points)
@@ -96,8 +96,8 @@ def _type_problem(field: RowField, value: object) -> str:
         return f"{field.name} is {value!r:.40}. Give it as a number."
     if field.type is str and not isinstance(value, str):
         return f"{field.name} is {value!r:.40}. Give it as text."
-    if field.type == CostPoints and not _are_pairs(value):
-        return "its cost points must be a tuple of pairs, such as ((0, 0), (500, 20))."
+    if field.type == Curve and not _are_pairs(value):
+        return f"its {'cost points' if 'cost' in field.name else field.name} must be a tuple of pairs, such as ((0, 0), (500, 20))."
     return ""
 
 

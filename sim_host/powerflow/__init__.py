@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from agent.errors import InputError
+from agent.grid.elements import service_voltages
 from agent.grid.layouts import Layouts
 from sim_host.model.feeder import Feeder
 from sim_host.powerflow.low_impedance import ShortCircuit
@@ -13,7 +14,7 @@ from sim_host.powerflow.network import Array, Flow, Network, column, network_of,
 from sim_host.powerflow.newton import Newton, State, starts
 from sim_host.powerflow.three_phase import three_phase_flow
 
-__all__ = ["Flow", "power_flow"]
+__all__ = ["Flow", "power_flow", "service_pu"]
 
 
 class _NoSolution(Exception):
@@ -70,6 +71,13 @@ def power_flow(
         state = min(attempts, key=lambda state: (not state.converged, state.mismatch.max(initial=0)))
         generation = _generation(feeder, network, state, power, holders)
         return _flow(feeder, network, state, generation, newton.iterations)
+
+
+def service_pu(feeder: Feeder, flow: Flow) -> Array:
+    """The voltages that have the limits, in the order of `flow.vm_pu`."""
+    if not feeder.three_phase:
+        return flow.vm_pu
+    return np.array(service_voltages(feeder.buses, flow.vm_pu.tolist(), flow.va_deg.tolist()))
 
 
 def _usable(start: ArrayLike | None, feeder: Feeder) -> Array | None:

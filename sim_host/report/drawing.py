@@ -16,6 +16,7 @@ from agent.grid.limits import VOLTAGE_TOLERANCE
 from agent.grid.topology import neighbours, rooted_tree
 from sim_host.model.feeder import Feeder
 from sim_host.report.style import GREY, MOST_VECTORS, ORANGE, charted, label, legend, panels
+from sim_host.results.result import served
 from sim_host.saving import Row
 
 MOST_NAMES = 40
@@ -91,8 +92,8 @@ def bus_of(row: Row) -> str:
 def worst_voltages(feeder: Feeder, rows: Sequence[Row]) -> NDArray[np.float64]:
     """Each bus's voltage, or NaN. Of several phases, the one nearest to a limit or furthest beyond it."""
     phases: dict[str, list[float]] = {}
-    for row in rows:
-        phases.setdefault(bus_of(row), []).append(row["vm_pu"])
+    for row in served(rows):
+        phases.setdefault(bus_of(row), []).append(row["service_pu"])
     return np.array(
         [
             min((min(vm - bus.vm_min, bus.vm_max - vm), vm) for vm in phases.get(bus.id, [np.nan]))[1]

@@ -14,7 +14,7 @@ from sim_host.report import style
 from sim_host.report.drawing import bus_of
 from sim_host.report.style import LIMIT, MARKERS, MOST_VECTORS, charted, colour, column, label, name_ticks, panels
 from sim_host.report.traffic import RunTraffic
-from sim_host.results.result import Result
+from sim_host.results.result import served, Result
 from sim_host.saving import Row
 
 Runs = Mapping[str, Result]  # by the name to show
@@ -64,7 +64,7 @@ def voltages(feeder: Feeder, runs: Runs) -> Figure | None:
     if not any(run.buses for run in runs.values()):
         return None
     figure, (axes,) = panels()
-    draw_by_bus(axes, feeder, runs, "vm_pu")
+    draw_by_bus(axes, feeder, {name: Result(buses=served(run.buses)) for name, run in runs.items()}, "service_pu")
     for limits in np.array([(bus.vm_min, bus.vm_max) for bus in feeder.buses]).T:
         limits[(limits < 0.3) | (limits > 2)] = np.nan  # as good as none
         changes = np.flatnonzero(np.diff(limits, prepend=-1.0))

@@ -6,13 +6,13 @@ from matplotlib.figure import Figure
 
 from sim_host.model.feeder import Feeder
 from sim_host.report.page import Column, DataTable, Page, Text, columns, sentence
-from sim_host.report.run_page import COLUMNS
+from sim_host.report.run_page import columns_for
 from sim_host.report.style import BLUE, ORANGE, charted, column, panels
 from sim_host.report.timeline import MOST_UNITS, draw_band, draw_batteries, draw_held, label_times
 from sim_host.results.result import PLAN_UNITS, Result
 from sim_host.saving import Row
 
-_STEPS = columns("time", "price", "source_kw", "loss_kw", "vm_min", "vm_max")
+_STEPS = columns("time", "price", "source_kw", "loss_kw", "service_min", "service_max")
 _BATTERIES = columns("time", Column("id", "battery"), "p_kw", "q_kvar", Column("kwh", "kWh at the end", "z,.2f"))
 
 
@@ -31,7 +31,7 @@ def plan_page(feeder: Feeder, result: Result) -> Page:
     page.add("Periods", DataTable("steps", _STEPS, steps, "Each time is the start of a period."))
     for title, name in (("Set-points", "generators"), ("Buses", "buses")):
         page.add(
-            title, DataTable(name, columns("time", *COLUMNS[name]), page.data[name], f"All {name} in every period.")
+            title, DataTable(name, columns("time", *columns_for(name, page.data[name])), page.data[name], f"All {name} in every period.")
         )
     return page
 
@@ -49,10 +49,10 @@ def _gain(result: Result) -> str:
 def _verdict(result: Result) -> Text:
     title = sentence(result.status.replace("_", " "))
     if result.status != "converged":
-        return Text(sentence(result.message), title, "bad")
+        return Text("\n".join([sentence(result.message), *result.notes]), title, "bad")
     value = f"The objective, {result.objective}, comes to {result.value:,.2f} {PLAN_UNITS[result.objective]}."
     checked = f"All {len(result.steps)} periods passed the AC check, after {result.iterations} iterations."
-    return Text(f"{value} {_gain(result)}\n{checked}", title, "good")
+    return Text("\n".join([f"{value} {_gain(result)}", checked, *result.notes]), title, "good")
 
 
 @charted("prices", "The profile's price at the source, and the range of the buses' own prices.")
@@ -82,6 +82,6 @@ def _batteries(feeder: Feeder, steps: Sequence[Row]) -> Figure | None:
 @charted("voltages", "The band between the lowest and the highest voltage.")
 def _voltages(steps: Sequence[Row]) -> Figure:
     figure, (axes,) = panels(height=2.8)
-    draw_band(axes, column(steps, "vm_min"), column(steps, "vm_max"), color=BLUE, alpha=0.3, label="all buses")
+    draw_band(axes, column(steps, "service_min"), column(steps, "service_max"), color=BLUE, alpha=0.3, label="all buses")
     axes.set_ylabel("voltage (p.u.)")
     return label_times(figure, steps)

@@ -19,7 +19,7 @@ from sim_host.report.drawing import bus_of
 from sim_host.report.figures import Runs
 from sim_host.report.page import Chart
 from sim_host.report.style import LIMIT, MOST_VECTORS, chart, colour, column, label, panels
-from sim_host.results.result import Result
+from sim_host.results.result import served
 from sim_host.saving import Row
 
 NEAR = 0.03  # p.u.; a limit further than this from every voltage would only flatten the figure
@@ -61,19 +61,15 @@ def _impedance(line: Line) -> float:
     return 1 / across if across else 0.0
 
 
-def live_voltages(run: Result) -> list[Row]:
-    """The rows of a run's buses, without the neutrals."""
-    return [row for row in run.buses if row.get("phase", 1) in PHASES]
-
-
 def voltage_profile(feeder: Feeder, runs: Runs) -> Chart | None:
     if not (feeder.lines and any(run.buses for run in runs.values())):
         return None
     routes = distances(feeder)
-    shown = {name: live_voltages(run) for name, run in runs.items() if run.buses}
+    shown = {name: served(run.buses) for name, run in runs.items() if run.buses}
     drawn = chart("voltage-profile", CAPTION, partial(_figure, feeder, routes, shown))
     rows = [
         {"run": name, "id": row["id"], "distance_pu": routes[bus_of(row)].distance, "vm_pu": row["vm_pu"]}
+        | ({"service_pu": row["service_pu"]} if feeder.three_phase else {})
         for name, own in shown.items()
         for row in own
     ]
@@ -82,7 +78,7 @@ def voltage_profile(feeder: Feeder, runs: Runs) -> Chart | None:
 
 def _figure(feeder: Feeder, routes: Mapping[str, Route], runs: Mapping[str, Sequence[Row]]) -> Figure:
     figure, grid = panels(1, len(runs), height=3.6)
-    volts = np.concatenate([column(rows, "vm_pu") for rows in runs.values()])
+    volts = np.concatenate([column(rows, "service_pu") for rows in runs.values()])
 
     # A limit that all buses but the sources share is a line, and any other is a mark at its bus.
     fed = [bus for bus in feeder.buses if routes[bus.id].above != bus.id]
@@ -94,7 +90,7 @@ def _figure(feeder: Feeder, routes: Mapping[str, Route], runs: Mapping[str, Sequ
 
     for axes, (name, rows) in zip(grid, runs.items(), strict=True):
         for phase in sorted({row.get("phase", 0) for row in rows}):
-            by_bus = {bus_of(row): row["vm_pu"] for row in rows if row.get("phase", 0) == phase}
+            by_bus = {bus_of(row): row["service_pu"] for row in rows if row.get("phase", 0) == phase}
             _draw_phase(axes, routes, by_bus, phase)
         for level in common:
             axes.axhline(level, label="limit", **LIMIT)

@@ -1,6 +1,6 @@
 """The report of a solve or a power flow, or of several runs on one feeder side by side."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from sim_host.model.feeder import Feeder
@@ -8,10 +8,11 @@ from sim_host.report import figures
 from sim_host.report.drawing import feeder_drawing
 from sim_host.report.figures import Runs, line_kva
 from sim_host.report.page import Column, DataTable, Page, Part, Text, columns, sentence
-from sim_host.report.profile import live_voltages, voltage_profile
+from sim_host.report.profile import voltage_profile
 from sim_host.report.traffic import RunTraffic
-from sim_host.results.result import Result, before
+from sim_host.results.result import served, Result, before
 from sim_host.results.solution import VALID
+from sim_host.saving import Row
 
 OBJECTIVE_TITLES = {
     "cost": "cost (per hour)",
@@ -21,7 +22,7 @@ OBJECTIVE_TITLES = {
 }
 _KINDS = ("voltage", "line", "source", "generator")
 _BINDING = columns(Column("id", "name"), "kind", "limit", Column("at", "at", "z,.6g"), "unit")
-COLUMNS = {  # of a result's tables
+_COLUMNS = {  # of a result's tables
     "buses": columns(Column("id", "bus"), "vm_pu", "va_deg", "price"),
     "generators": columns(Column("id", "generator"), "bus", "p_kw", "q_kvar"),
     "agents": columns(
@@ -104,7 +105,7 @@ def summary(runs: Runs, file: str = "summary") -> DataTable:
 
 
 def _totals(name: str, run: Result) -> dict[str, Any]:
-    volts = [row["vm_pu"] for row in live_voltages(run)]
+    volts = [row["service_pu"] for row in served(run.buses)]
     return {
         "run": name,
         **{key: run.get(key) for key in ("status", "objective", "value")},
@@ -174,12 +175,19 @@ def _line_table(runs: Runs, plain: Result | None) -> DataTable:
     return DataTable("line_flows", shown, rows, "Power entering each line at its from end, the most loaded first.")
 
 
+def columns_for(name: str, rows: Sequence[Row]) -> list[Column]:
+    """Those of a result's table. The buses of a three-phase feeder have their service voltages too."""
+    shown = _COLUMNS[name]
+    return columns(shown[0], "service_pu", *shown[1:]) if rows and "service_pu" in rows[0] else shown
+
+
 def _table(name: str, runs: Runs, caption: str) -> DataTable:
+    shown = columns_for(name, [row for run in runs.values() for row in run.get(name, ())[:1]])
     if len(runs) == 1:
-        return DataTable(name, COLUMNS[name], next(iter(runs.values())).get(name, []), caption)
+        return DataTable(name, shown, next(iter(runs.values())).get(name, []), caption)
     numbered = [(n, {"run": title, **row}) for title, run in runs.items() for n, row in enumerate(run.get(name, ()))]
     rows = [row for _, row in sorted(numbered, key=lambda pair: pair[0])]
-    return DataTable(name, columns(COLUMNS[name][0], "run", *COLUMNS[name][1:]), rows, caption)
+    return DataTable(name, columns(shown[0], "run", *shown[1:]), rows, caption)
 
 
 def _provenance(runs: Runs) -> list[DataTable]:

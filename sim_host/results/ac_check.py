@@ -15,8 +15,8 @@ from agent.grid.phases import PHASES
 from agent.grid.topology import islands
 from agent.runtime.method import Finding
 from sim_host.model.feeder import Feeder
-from sim_host.powerflow import power_flow
-from sim_host.powerflow.network import Flow
+from sim_host.powerflow import power_flow, service_pu
+from sim_host.powerflow.network import Array, Flow
 
 AT_VOLTAGE_LIMIT = 1e-5  # p.u.; neighbouring buses often differ by less than the tolerance
 
@@ -70,7 +70,7 @@ def check_answer(
     problems: list[Finding] = []
     reached: list[Reached] = []
     for broken, met in (
-        _voltages(places, flow),
+        _voltages(places, service_pu(feeder, flow)),
         _lines(feeder, flow),
         _angles(feeder, flow),
         _generators(feeder, flow, throughput),
@@ -126,12 +126,12 @@ def _throughputs(feeder: Feeder, flow: Flow) -> dict[str, float]:
 _Verdict = tuple[list[Finding], list[Reached]]  # the worst broken limit of a kind, and all those that are reached
 
 
-def _voltages(places: Sequence[Bus | VoltagePlace], flow: Flow) -> _Verdict:
+def _voltages(places: Sequence[Bus | VoltagePlace], vm: Array) -> _Verdict:
     low, high = np.array([bus.vm_min for bus in places]), np.array([bus.vm_max for bus in places])
     broken, reached = [], []
-    for key, limit, excess in (("vm_min", low, low - flow.vm_pu), ("vm_max", high, flow.vm_pu - high)):
+    for key, limit, excess in (("vm_min", low, low - vm), ("vm_max", high, vm - high)):
         if excess[worst := int(np.argmax(excess))] > VOLTAGE_TOLERANCE:
-            breach = limits.voltage_breach(places[worst].id, flow.vm_pu[worst], low[worst], high[worst])
+            breach = limits.voltage_breach(places[worst].id, vm[worst], low[worst], high[worst])
             broken.append(Finding("voltage", places[worst].id, breach))
         for k in np.flatnonzero((excess > -AT_VOLTAGE_LIMIT) & (low < high)).tolist():
             reached.append(Reached("voltage", places[k].id, key, float(limit[k]), "p.u."))
@@ -178,6 +178,6 @@ def _generators(feeder: Feeder, flow: Flow, throughput: Mapping[str, float]) -> 
 
 
 def _has_room(unit: Generator, limit: UnitLimit) -> bool:
-    return (limit.unit != "kvar" and unit.p_min_kw < unit.p_max_kw) or (
+    return limit.key.endswith("_points") or (limit.unit != "kvar" and unit.p_min_kw < unit.p_max_kw) or (
         limit.unit != "kW" and unit.q_min_kvar < unit.q_max_kvar
     )

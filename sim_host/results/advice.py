@@ -1,17 +1,19 @@
 """What a newcomer should be told beside an answer: why it looks as it does, and what to try next."""
 
 import shlex
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from math import ceil, floor, sqrt
 from pathlib import Path
 
 import numpy as np
 
+from agent.formats.document import some
+from agent.grid.conditions import Conditions, unit_under
 from agent.grid.elements import MOST_VM, voltage_places
 from agent.grid.phases import CONSTANT_POWER, PHASES
 from agent.runtime.settings import Settings
 from sim_host.model.feeder import Feeder
-from sim_host.powerflow import power_flow
+from sim_host.powerflow import power_flow, service_pu
 from sim_host.powerflow.network import Flow
 from sim_host.results.ac_check import Check
 
@@ -25,6 +27,33 @@ def on_answer(feeder: Feeder, settings: Settings, check: Check) -> list[str]:
     return [*wrong_base(feeder, check.flow), *_nothing_to_control(feeder), *lowered]
 
 
+def on_problem(feeder: Feeder, settings: Settings, periods: Iterable[Conditions]) -> list[str]:
+    """Whatever the answer."""
+    sources = [unit for unit in feeder.generators if unit.source]
+    prices = (unit_under(unit, now).cost_per_mwh for now in periods for unit in sources)
+    notes = [*feeder.notes, *feeder.opf_notes, *_service_voltages(feeder)]
+    if settings.objective == "cost" and min(prices, default=0.0) < 0:
+        notes.append(
+            "At a negative price, losses earn money, so the problem is not convex. An answer is then a local optimum, "
+            "and a warm start, as in a Solver or `follow`, can end at a poorer one than a cold start."
+        )
+    return notes
+
+
+def _service_voltages(feeder: Feeder) -> Iterator[str]:
+    places = voltage_places(feeder.buses, feeder.generators) if feeder.three_phase else []
+    across = [place for place in places if place.service_to and place.vm_max < np.inf]
+    ways = [
+        f"{way} at bus {some(buses)}"
+        for way, is_line in (("from phase to neutral", False), ("between phases", True))
+        if (buses := list(dict.fromkeys(place.bus for place in across if (place.service_to in PHASES) == is_line)))
+    ]
+    if ways:
+        yield f"The voltage limits hold {', and '.join(ways)}. `service_pu` is that voltage; `vm_pu` is to ground."
+    if spare := [place.id for place in places if place.phase in PHASES and not place.is_service]:
+        yield f"No customer can be served from node {some(spare)}, so no voltage limit holds there."
+
+
 def on_infeasible(feeder: Feeder, settings: Settings, flow: Flow, kinds: Collection[str]) -> list[str]:
     """`flow` is the point that breaks the limits least, and `kinds` are those of the agents' findings."""
     if doubts := wrong_base(feeder, flow):
@@ -33,11 +62,11 @@ def on_infeasible(feeder: Feeder, settings: Settings, flow: Flow, kinds: Collect
     if not any(kind.startswith("voltage") for kind in kinds):
         return advice
     fed = {unit.bus for unit in feeder.generators if unit.source}
-    places = zip(voltage_places(feeder.buses, ()), flow.vm_pu.tolist(), strict=True)
-    limited = [(place, vm) for place, vm in places if place.bus not in fed and place.phase in (None, *PHASES)]
+    places = zip(voltage_places(feeder.buses, ()), service_pu(feeder, flow).tolist(), strict=True)
+    limited = [(place, vm) for place, vm in places if place.bus not in fed and place.is_service]
     limits, suffix = {(place.vm_min, place.vm_max) for place, _ in limited}, Path(feeder.origin).suffix.lower()
-    usual = OPENDSS_LIMITS if feeder.three_phase or suffix == ".dss" else DEFAULT_LIMITS
-    if limits == {usual} and "voltage_limits" not in feeder.options and suffix != ".m":
+    usual = OPENDSS_LIMITS if feeder.three_phase or suffix in (".dss", ".txt") else DEFAULT_LIMITS
+    if limits == {usual} and "voltage_limits" not in feeder.options and suffix not in (".m", ".mat"):
         advice.append(f"The limits of {usual[0]} to {usual[1]} p.u. are our defaults, for a file that sets none.")
     low = min((min(place.vm_min, floor(100 * (vm - ROOM)) / 100) for place, vm in limited), default=0.0)
     high = max((max(place.vm_max, ceil(100 * (vm + ROOM)) / 100) for place, vm in limited), default=np.inf)
@@ -48,7 +77,8 @@ def on_infeasible(feeder: Feeder, settings: Settings, flow: Flow, kinds: Collect
 
 
 def wrong_base(feeder: Feeder, flow: Flow) -> list[str]:
-    doubted = np.abs(np.abs(np.log(np.maximum(flow.vm_pu, 1e-9))) - np.log(sqrt(3))) < NEAR
+    vm = service_pu(feeder, flow)
+    doubted = np.abs(np.abs(np.log(np.maximum(vm, 1e-9))) - np.log(sqrt(3))) < NEAR
     if not doubted.any():
         return []
     places = voltage_places(feeder.buses, ())
@@ -56,9 +86,9 @@ def wrong_base(feeder: Feeder, flow: Flow) -> list[str]:
         "`Set VoltageBases`, whose values are line to line" if feeder.three_phase else "its kV, which is line to line"
     )
     return [
-        f"Bus {places[k].id} is at {flow.vm_pu[k]:.2f} p.u., which suggests a voltage base that is out by the square "
+        f"Bus {places[k].id} is at {vm[k]:.2f} p.u., which suggests a voltage base that is out by the square "
         f"root of 3. Check {mend}."
-        for k in [k for k in np.flatnonzero(doubted) if places[k].phase in (None, *PHASES)][:1]
+        for k in [k for k in np.flatnonzero(doubted) if places[k].is_service][:1]
     ]
 
 

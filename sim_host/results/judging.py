@@ -27,10 +27,11 @@ def judge(feeder: Feeder, settings: Settings, answers: Answers, layouts: Layouts
     # The agents' own verdict is that of the one that fared worst.
     status = max((outcome.status for outcome in answers.outcomes), key=_GRAVITY.index)
     message = explain(outcome for outcome in answers.outcomes if outcome.status == status)
-    solution = Solution(feeder, settings, answers, status, message, notes=list(feeder.opf_notes))
+    solution = Solution(feeder, settings, answers, status, message)
     solution.offsets = _offsets(answers)
 
     problem = problem_of(as_measured(feeder, answers.readings).as_run(settings))
+    solution.notes += advice.on_problem(feeder, settings, problem.conditions)
     if feeder.horizon is None:
         _judge_solve(solution, problem, layouts or Layouts())
     elif status == "converged":  # otherwise the trouble may lie in any period, so there is no point to show

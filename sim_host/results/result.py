@@ -3,7 +3,7 @@
 import hashlib
 import json
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import asdict, fields
 from math import inf, isfinite
 from typing import Any
@@ -12,7 +12,7 @@ import msgpack
 
 from agent import __version__
 from agent.grid.conditions import Conditions, Readings, under
-from agent.grid.elements import place_ids, voltage_places
+from agent.grid.elements import place_ids, service_voltages, voltage_places
 from agent.grid.horizon import Horizon
 from agent.grid.phases import PHASES
 from agent.grid.problem import stored_energy
@@ -70,10 +70,10 @@ def print_json(result: Result) -> None:
 @making_rows()
 def flow_result(feeder: Feeder, flow: Flow, seconds: float) -> Result:
     result = _head(feeder, "converged" if flow.converged else "not_converged", flow.message, flow.iterations, seconds)
-    result |= _no_tables()
+    result |= _no_tables() | {"notes": list(feeder.notes)}
     if flow.converged:
         result |= _tables(feeder, flow, flow.vm_pu.tolist(), [None] * len(flow.vm_pu))
-        result["notes"] = advice.wrong_base(feeder, flow)
+        result["notes"] += advice.wrong_base(feeder, flow)
     return result
 
 
@@ -131,6 +131,12 @@ def before(feeder: Feeder, result: Result) -> Result:
     plain = flow_result(feeder, flow, 0.0)
     plain["value"] = objective_value(feeder, result.objective, flow) if flow.converged else None
     return plain
+
+
+def served(buses: Iterable[Mapping[str, Any]]) -> list[Entry]:
+    """The rows of a result's `buses` that have a service voltage, each with its `service_pu`."""
+    rows = ({"service_pu": row["vm_pu"] if row.get("phase", 1) in PHASES else None, **row} for row in buses)
+    return [row for row in rows if row["service_pu"] is not None]
 
 
 def inputs_of(feeder: Feeder) -> dict[str, Any]:
@@ -196,7 +202,9 @@ def _step(conditions: Conditions, point: Point) -> Entry:
     del tables["lines"]
     volts = [bus["vm_pu"] for bus in tables["buses"] if bus.get("phase", 1) in PHASES]
     step = {"time": conditions.time, "load": conditions.load, "sun": conditions.sun, "price": conditions.price}
-    return step | {"value": point.check.value, "vm_min": min(volts), "vm_max": max(volts), "batteries": []} | tables
+    step |= {"value": point.check.value, "vm_min": min(volts), "vm_max": max(volts)}
+    service = [bus["service_pu"] for bus in served(tables["buses"])] or volts
+    return step | {"service_min": min(service), "service_max": max(service), "batteries": []} | tables
 
 
 def _no_tables() -> Entry:
@@ -208,8 +216,11 @@ def _tables(feeder: Feeder, flow: Flow, vm_pu: Sequence[float], prices: Sequence
     keys = {key: float(total) for key, total in keys.items()}
     states = zip(place_ids(feeder.buses), vm_pu, flow.va_deg.tolist(), prices, strict=True)
     keys["buses"] = [{"id": name, "vm_pu": vm, "va_deg": va, "price": price} for name, vm, va, price in states]
-    for row, place in zip(keys["buses"], voltage_places(feeder.buses, ()) if feeder.three_phase else (), strict=False):
-        row.update(bus=place.bus, phase=place.phase)
+    if feeder.three_phase:
+        service = service_voltages(feeder.buses, vm_pu, flow.va_deg.tolist())
+        for row, place, vm in zip(keys["buses"], voltage_places(feeder.buses, ()), service, strict=True):
+            row.update(bus=place.bus, phase=place.phase, service_pu=None, service_to=None)
+            row.update({"service_pu": vm, "service_to": place.service_to} if place.is_service else {})
     keys["generators"] = [
         {"id": unit.id, "bus": unit.bus, "p_kw": value.real, "q_kvar": value.imag, "source": unit.source}
         for unit, value in zip(feeder.generators, flow.generation.tolist(), strict=True)

@@ -57,7 +57,7 @@ class Point:
     """The agents' operating point under one of the problem's conditions, and what the AC check makes of it."""
 
     feeder: Feeder  # as it is in those conditions
-    vm_pu: Sequence[float]  # by bus or node
+    vm_pu: Sequence[float]  # by bus, or by node to ground
     prices: Sequence[float | None]
     check: Check
     binding: Sequence[Reached] = ()
@@ -97,7 +97,7 @@ class Solution:
         """The limits that meters, which feedback believes, showed to be broken as the run began."""
         voltages, ignored = self.answers.readings.voltages, {meter.subject for meter in self.ignored_meters}
         found = []
-        for name, _, _, low, high in voltage_places(self.feeder.buses, self.feeder.generators) if voltages else ():
+        for name, _, _, low, high, _ in voltage_places(self.feeder.buses, self.feeder.generators) if voltages else ():
             vm = voltages.get(name, low)
             if name not in ignored and (excess := measured_excess(vm, low, high, self.settings.meter_noise)):
                 found.append(

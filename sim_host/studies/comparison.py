@@ -82,6 +82,7 @@ def compare(
             "seconds": central.seconds,
         },
         methods=rows,
+        notes=[*feeder.notes, *feeder.opf_notes],
         skipped=[{"algorithm": name, "message": str(error)} for name, error in skipped.items()],
     )
 

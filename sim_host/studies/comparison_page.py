@@ -44,6 +44,7 @@ def comparison_page(feeder: Feeder, result: Result) -> Page:
             if row["status"] != "converged"
         ),
         *(Text(row["message"], f"{row['algorithm']} was left out.") for row in result.skipped),
+        *map(Text, result.notes),
         DataTable("comparison", shown, rows, f"{COUNTING} The CSV also has the totals over all links."),
     )
     points = [{"algorithm": row["algorithm"], **point} for row in result.methods for point in row["curve"]]

@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from agent.errors import InputError, import_extra
-from agent.grid.elements import Bus, depends_on_voltage, segments
+from agent.grid.elements import Bus, capability_lines, depends_on_voltage, segments
 from agent.runtime.settings import Settings
 from sim_host.model.feeder import Feeder
 from sim_host.powerflow import power_flow
@@ -168,8 +168,10 @@ class _CentralModel:
             yield ca.atan2(f1 * e2 - e1 * f2, e1 * e2 + f1 * f2) + shift[rows], low[rows], high[rows]
 
     def generator_rules(self) -> Iterator[Constraint]:
-        """Fixed power factors, and that a piecewise-linear cost lies above each of its segments."""
+        """Capability curves, fixed power factors, and that a piecewise-linear cost lies above each of its segments."""
         for k, unit in enumerate(self.units):
+            for side, slope, kvar in capability_lines(unit):
+                yield side * (self.q[k] - slope * self.p[k]), -np.inf, side * kvar / self.kva
             if unit.kvar_per_kw is not None:
                 yield self.q[k] - unit.kvar_per_kw * self.p[k], 0, 0
         for number, (k, curve) in enumerate(self.curves.items()):

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from agent.grid.elements import voltage_places
+from agent.grid.elements import service_voltages, voltage_places
 from agent.runtime.settings import Settings
 from sim_host.model.feeder import Feeder
 from sim_host.model.stepped import switched, tapped
@@ -95,7 +95,8 @@ class Trials:
 
     def _excess(self, flow: Flow, vm_pu: Sequence[float]) -> Vector:
         """Over the limits of the voltages, the lines and the sources."""
-        vm, lines = np.array(vm_pu), zip(self._feeder.lines, flow.line_kva.tolist(), strict=True)
+        vm = np.array(service_voltages(self._feeder.buses, vm_pu, flow.va_deg.tolist()))
+        lines = zip(self._feeder.lines, flow.line_kva.tolist(), strict=True)
         shares = [kva / line.max_kva - 1 for line, kva in lines if line.max_kva < inf]
         for unit, output in zip(self._feeder.generators, flow.generation.tolist(), strict=True):
             if unit.source:

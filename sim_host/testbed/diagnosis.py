@@ -128,7 +128,7 @@ def _plant_troubles(placement: Placement, member: _Member) -> Iterator[Trouble]:
     ignored = answer.get("ignored_meters", {})
     shown = {place: vm for device in answer.get("devices", ()) for place, vm in device.get("voltages", {}).items()}
     noise = placement.testbed.feedback.get("meter_noise", 0.0)
-    for name, _, _, low, high in voltage_places(config.buses, config.generators):
+    for name, _, _, low, high, _ in voltage_places(config.buses, config.generators):
         if name in shown and name not in ignored and measured_excess(shown[name], low, high, noise):
             yield Trouble(f"by its meter, {voltage_breach(name, shown[name], low, high)}")
     yield from (Trouble(why, "check that meter and its nominal_volts") for why in ignored.values())

@@ -5,7 +5,7 @@ from math import hypot, radians
 from typing import NamedTuple
 
 from agent.algorithms.newton.step_control import FEASIBLE
-from agent.grid.elements import Generator, Line
+from agent.grid.elements import Generator, Line, capability_lines
 from agent.runtime.method import Finding, most_severe
 
 
@@ -55,7 +55,9 @@ def angle_excess(line: Line, angle: float) -> Finding | None:
 
 
 def source_excess(source: Generator, p_kw: float, q_kvar: float, base_kva: float) -> Finding:
+    curved = [(side, kvar + slope * p_kw) for side, slope, kvar in capability_lines(source)]
     excess, value, limit, unit = max(
+        *((side * (q_kvar - at), q_kvar, at, "kvar") for side, at in curved),
         (source.p_min_kw - p_kw, p_kw, source.p_min_kw, "kW"),
         (p_kw - source.p_max_kw, p_kw, source.p_max_kw, "kW"),
         (source.q_min_kvar - q_kvar, q_kvar, source.q_min_kvar, "kvar"),

@@ -10,6 +10,7 @@ from agent.devices.driver import DeviceError, Driver
 from agent.devices.keys import Problems, stated_keys
 from agent.devices.modbus.connection import Connection, Unit
 from agent.formats.addresses import parse_address
+from agent.grid.elements import widest_kw
 from agent.grid.conditions import Ranges
 
 # Daemons of releases 0.1 and 0.2 digest the keys of both drivers as one row, in this order and with these defaults.
@@ -89,10 +90,10 @@ class ModbusDriver(Driver):
 
     def _room(self, quantity: str, other: float, ratings: Ranges) -> tuple[float, float]:
         """The least and most of one power that is within all ratings, while the other power is at `other`."""
-        unit, stored = self.generator, self.generator.battery.kw if self.generator.battery else 0.0
+        unit = self.generator
         circle = sqrt(max(min(unit.kva, ratings.kva) ** 2 - other**2, 0.0))
         if quantity == "p_kw":
-            lowest, highest = min(unit.p_min_kw, -stored), max(unit.p_max_kw, stored)
+            lowest, highest = widest_kw(unit)
             return max(lowest, ratings.p_min_kw, -circle), min(highest, ratings.p_max_kw, circle)
         return max(unit.q_min_kvar, ratings.q_min_kvar, -circle), min(unit.q_max_kvar, ratings.q_max_kvar, circle)
 

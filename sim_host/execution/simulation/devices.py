@@ -17,7 +17,7 @@ from agent.grid.layouts import Layouts
 from agent.grid.phases import PHASES
 from sim_host.execution.placement import Testbed
 from sim_host.model.feeder import Feeder
-from sim_host.powerflow import power_flow
+from sim_host.powerflow import power_flow, service_pu
 
 ANSWER_S = 0.002  # that a device takes
 DERATED = 0.5  # of a unit's ranges
@@ -56,7 +56,7 @@ class PowerFlowPlant:
 
     def voltages(self) -> dict[str, float]:
         if self._flow is None or self._flow[0] is not self.feeder or self._flow[1] != self.in_force:
-            vm_pu = power_flow(self.feeder, self.in_force, layouts=self._layouts).vm_pu.tolist()
+            vm_pu = service_pu(self.feeder, power_flow(self.feeder, self.in_force, layouts=self._layouts)).tolist()
             self._flow = self.feeder, dict(self.in_force), dict(zip(place_ids(self.feeder.buses), vm_pu, strict=True))
         return self._flow[2]
 

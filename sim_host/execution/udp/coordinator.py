@@ -213,7 +213,7 @@ class Coordinator:
         if not channel.release.can(Ability.LEAVE_ALONE) and (own := self._left_alone().of(daemon)).held:
             daemon = under(daemon, own)  # so its part must say it
         stale, feeder = not daemon.host_peer().agrees_with(channel.peer_digest), self.placement.testbed.feeder
-        if why := releases.why_too_old(channel.release, feeder.whole, self._settings, stale, daemon.horizon):
+        if why := releases.why_too_old(channel.release, feeder.whole, self._settings, stale, daemon, daemon.horizon):
             self._refuse(port, why, now)
         elif stale or daemon.horizon:
             nonce = self.endpoint.wire.random(8 * NONCE_BYTES).to_bytes(NONCE_BYTES)

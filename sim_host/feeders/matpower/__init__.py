@@ -1,6 +1,5 @@
 """Reads MATPOWER case files: their tables, in MW and per unit, become a feeder in kW and ohms."""
 
-import logging
 import sys
 from collections import Counter
 from itertools import pairwise, starmap
@@ -12,16 +11,16 @@ import numpy as np
 from agent.errors import InputError
 from agent.formats.document import some
 from agent.formats.files import read_text
-from agent.grid.elements import Bus, CostPoints, Generator, Line
+from agent.grid.elements import Bus, Curve, Generator, Line
+from sim_host.model.notes import warn
 from sim_host.feeders.matpower.statements import run_case
 from sim_host.feeders.matpower.tables import ISOLATED, PV, REFERENCE, CaseTables, Columns, read_tables
 from sim_host.feeders.matpower.values import Matrix
 from sim_host.model.feeder import Feeder
 
 UNKNOWN_KV = 1.0  # stands in for a baseKV of 0; per-unit results do not depend on it
+_CURVE_KEYS = ("PC1", "PC2", "QC1MIN", "QC1MAX", "QC2MIN", "QC2MAX")
 _DIGITS = 14  # a trip from ohms to per unit and back can disturb the 15th
-
-_log = logging.getLogger(__name__)
 
 
 class Cost(NamedTuple):
@@ -30,12 +29,17 @@ class Cost(NamedTuple):
     square: float = 0.0
     linear: float = 0.0
     constant: float = 0.0
-    points: CostPoints = ()
+    points: Curve = ()
 
 
 def read_matpower(path: Path) -> Feeder:
     """The in-service part of a version 2 case. Its topology and limits are left for `load_feeder` to check."""
-    tables = read_tables(run_case(read_text(path), str(path)), str(path))
+    if path.suffix.lower() == ".mat":
+        from sim_host.feeders.matpower.binary import load_case  # scipy.io is slow to import
+
+        tables = read_tables(load_case(path), str(path))
+    else:
+        tables = read_tables(run_case(read_text(path), str(path)), str(path))
 
     # Keep what is in service.
     isolated = tables.bus["BUS_TYPE"] == ISOLATED
@@ -51,13 +55,13 @@ def read_matpower(path: Path) -> Feeder:
             "Set BUS_TYPE (column 2 of mpc.bus) to 3 at the source's bus."
         )
     if dropped := _ids(tables.bus["BUS_I"][isolated & ((tables.bus["PD"] != 0) | (tables.bus["QD"] != 0))]):
-        _log.warning("%s: the load at isolated (type 4) bus %s is left out.", path, some(dropped, 5))
+        warn(f"{path}: the load at isolated (type 4) bus {some(dropped, 5)} is left out.")
 
     costs, cost_problem = _costs(tables, gen)
     with np.errstate(all="ignore"):  # a figure that overflows is refused by name when the feeder is validated
-        units = _generators(gen, bus, costs) + _bare_references(bus, gen)
+        units = _with_capability(_generators(gen, bus, costs), gen) + _bare_references(bus, gen)
         rows = _buses(bus), _lines(branch, bus, tables.base_mva), units
-    return Feeder(path.stem, *rows, origin=str(path), cost_problem=cost_problem, opf_problem=_sloped_curves(gen, path))
+    return Feeder(path.stem, *rows, origin=str(path), cost_problem=cost_problem, opf_problem=_curve_problem(gen, path))
 
 
 def _rows(table: Columns, keep: Matrix) -> Columns:
@@ -94,15 +98,35 @@ def _bare_references(bus: Columns, gen: Columns) -> tuple[Generator, ...]:
     )
 
 
-def _sloped_curves(gen: Columns, path: Path) -> str:
-    sloped = (gen["PC1"] != gen["PC2"]) & ((gen["QC1MAX"] != gen["QC2MAX"]) | (gen["QC1MIN"] != gen["QC2MIN"]))
-    if not sloped.any():
+def _curve_problem(gen: Columns, path: Path) -> str:
+    """The curves that MATPOWER's hasPQcap refuses too."""
+    backwards = ~(gen["PC1"] < gen["PC2"])
+    no_room = (gen["QC1MAX"] <= gen["QC1MIN"]) & (gen["QC2MAX"] <= gen["QC2MIN"])
+    infinite = ~np.isfinite(sum(gen[key] for key in _CURVE_KEYS))
+    if not (bad := ((gen["PC1"] != 0) | (gen["PC2"] != 0)) & (backwards | no_room | infinite)).any():
         return ""
-    rows = some(_ids(gen["row"][sloped]), 5)
     return (
-        f"{path}: mpc.gen row {rows}: sloped capability curves (PC1 to QC2MAX) are not "
-        "modelled. To do without, end the file with 'mpc.gen(:, 11:16) = 0;'."
+        f"{path}: mpc.gen row {some(_ids(gen['row'][bad]), 5)}: a capability curve needs PC1 below PC2, and QC1MIN "
+        "below QC1MAX or QC2MIN below QC2MAX. Correct it, or end the file with 'mpc.gen(:, 11:16) = 0;'."
     )
+
+
+def _with_capability(units: tuple[Generator, ...], gen: Columns) -> tuple[Generator, ...]:
+    """Q must lie between two lines, each through its points at PC1 and PC2. A level one only narrows Q's range."""
+    changed, curves = list(units), np.column_stack([1e3 * gen[key] for key in _CURVE_KEYS])
+    for k in np.flatnonzero((gen["PC1"] < gen["PC2"]) & np.isfinite(curves).all(axis=1)):
+        p1, p2, least1, most1, least2, most2 = _clean(curves[k])
+        unit = units[k]
+        if least1 == least2:
+            unit = unit._replace(q_min_kvar=max(unit.q_min_kvar, least1))
+        else:
+            unit = unit._replace(q_min_points=((p1, least1), (p2, least2)))
+        if most1 == most2:
+            unit = unit._replace(q_max_kvar=min(unit.q_max_kvar, most1))
+        else:
+            unit = unit._replace(q_max_points=((p1, most1), (p2, most2)))
+        changed[k] = unit if most1 > least1 or most2 > least2 else units[k]
+    return tuple(changed)
 
 
 def _buses(bus: Columns) -> tuple[Bus, ...]:

@@ -45,6 +45,7 @@ _UNMODELLED = {
     "reserves": "reserve requirements",
     "softlims": "soft limits",
     "userfcn": "callback functions",
+    "user_constraints": "nonlinear constraints of your own",
     **dict.fromkeys(("busdc", "convdc", "branchdc", "dcbus", "dcconv", "dcbranch"), "a DC grid"),
     **dict.fromkeys(("bus3p", "line3p", "xfmr3p", "load3p", "gen3p", "shunt3p", "buslink"), "three-phase elements"),
     "storage": "storage units",
@@ -77,7 +78,7 @@ def read_tables(case: dict[str, Value], origin: str) -> CaseTables:
         problems += _bad_rows(bus, gen, branch)
     if problems:
         raise InputError(*capped(f"{origin}: {problem}." for problem in problems))
-    return CaseTables(base_mva, bus, gen, branch, case.get("gencost"), _is_set(case.get("N")))
+    return CaseTables(base_mva, bus, gen, branch, case.get("gencost"), any(_is_set(case.get(field)) for field in ("N", "user_costs")))
 
 
 def _first_rows(bad: Matrix) -> Matrix:

@@ -1,12 +1,12 @@
 """OpenDSS circuits. OpenDSS itself reads and settles them; we take the admittances that it ends with."""
 
-import logging
 from collections.abc import Iterator
 from pathlib import Path
 
 from agent.errors import InputError
 from agent.formats.document import some
 from agent.grid.phases import Leg
+from sim_host.model.notes import warn
 from sim_host.feeders.opendss.agreement import disagreement
 from sim_host.feeders.opendss.branches import grounded, read_branch
 from sim_host.feeders.opendss.circuit import VM_MAX, VM_MIN, Circuit
@@ -20,8 +20,6 @@ from sim_host.model.validate import validate
 
 __all__ = ["read_opendss", "setpoints_dss"]
 
-_log = logging.getLogger(__name__)
-
 
 def read_opendss(path: Path, ampacities: bool = False) -> Feeder:
     """A three-phase feeder. With `ampacities`, each element's NormAmps is its limit."""
@@ -29,7 +27,7 @@ def read_opendss(path: Path, ampacities: bool = False) -> Feeder:
         feeder, loads = _to_feeder(settled, path, ampacities)
         feeder = validate(feeder)
         for warning in filter(None, (*settled.warnings, disagreement(settled.dss, feeder, loads))):
-            _log.warning("%s: %s", path, warning)
+            warn(f"{path}: {warning}")
         return with_stepped(feeder, settled.dss)
 
 

@@ -1,23 +1,29 @@
-"""pandapower nets, from a JSON file or a `net` object, and our set-points back into them."""
+"""pandapower nets, from a file or a `net` object, and our set-points back into them."""
 
-import logging
 from collections import defaultdict
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from agent.errors import InputError, capped
 from agent.formats.document import some
 from agent.grid.elements import Bus
+from sim_host.model.notes import note, warn
 from sim_host.feeders.pandapower import units
 from sim_host.feeders.pandapower.branches import Groups, connect
+from sim_host.feeders.pandapower.cgmes import convert_cgmes
+from sim_host.feeders.pandapower.sheets import SheetNet
+from sim_host.feeders.pandapower.three_phase import in_three_phases
 from sim_host.feeders.pandapower.loads import fixed_loads, stepped_shunts, with_loads
 from sim_host.feeders.pandapower.setpoints import apply_setpoints, setpoints_json
 from sim_host.feeders.pandapower.tables import LiveNet, Net, NetRow, Node, SavedNet, Voltages
 from sim_host.feeders.pandapower.transformers import star_losses, tap_changers, transformers
 from sim_host.model.feeder import Feeder
 
-__all__ = ["apply_setpoints", "from_net", "read_pandapower", "setpoints_json"]
+if TYPE_CHECKING:  # openpyxl is slow to import
+    from sim_host.feeders.tables.workbook import Workbook
+
+__all__ = ["apply_setpoints", "from_net", "read_cgmes", "read_pandapower", "read_sheets", "setpoints_json"]
 
 _OUT = "Take it out of service"
 _REFUSED_TABLES = {
@@ -32,7 +38,7 @@ _STAR_LIMITS = (0.5, 1.5)  # p.u.; a star point is no real place, so these must 
 
 # Each option that `set_user_pf_options` stored is applied, refused, or known to leave the answer as it is.
 _APPLIED_OPTIONS = {
-    *("f_hz", "trafo_model", "calculate_voltage_angles", "switch_rx_ratio", "consider_line_temperature"),
+    *("f_hz", "sn_mva", "trafo_model", "calculate_voltage_angles", "switch_rx_ratio", "consider_line_temperature"),
     *("voltage_depend_loads", "neglect_open_switch_branches", "trafo3w_losses"),
 }
 _SOLVER_OPTIONS = {
@@ -44,20 +50,27 @@ _SOLVER_OPTIONS = {
 _REFUSED_OPTIONS = ("distributed_slack", "tdpf", "enforce_p_lims", "enforce_q_lims")
 _CHOICES = {"ac": (True,), "mode": ("pf",), "trafo_model": ("t", "pi")}
 
-_log = logging.getLogger(__name__)
 
-
-def read_pandapower(path: Path) -> Feeder:
+def read_pandapower(path: Path, three_phase: bool = False) -> Feeder:
     """The unvalidated feeder of a file that `pandapower.to_json` wrote."""
-    return _to_feeder(SavedNet(path), path.stem)
+    return _to_feeder(SavedNet(path), path.stem, three_phase)
 
 
-def from_net(net: Any) -> Feeder:
+def read_sheets(workbook: "Workbook", three_phase: bool = False) -> Feeder:
+    """Likewise, of one that `pandapower.to_excel` wrote."""
+    return _to_feeder(SheetNet(workbook), workbook.path.stem, three_phase)
+
+
+def read_cgmes(path: Path, three_phase: bool = False) -> Feeder:
+    return _to_feeder(LiveNet(convert_cgmes(path), str(path)), path.resolve().stem, three_phase)
+
+
+def from_net(net: Any, three_phase: bool = False) -> Feeder:
     """The unvalidated feeder of a pandapower net, which is left as it is."""
-    return _to_feeder(LiveNet(net), "net")
+    return _to_feeder(LiveNet(net), "net", three_phase)
 
 
-def _to_feeder(net: Net, unnamed: str) -> Feeder:
+def _to_feeder(net: Net, unnamed: str, three_phase: bool) -> Feeder:
     if problems := capped(_refusals(net)):
         raise InputError(*problems)
 
@@ -68,7 +81,7 @@ def _to_feeder(net: Net, unnamed: str) -> Feeder:
     kv |= {bus.id: bus.kv for bus in inner}
     live: set[Node] = {*(row.index for row in bus_rows if row.in_service), *(bus.id for bus in inner)}
     branches, stubs = connect(net, kv, live, options, transformers(net, kv, options))
-    stubs = [*star_losses(net, kv, options), *stubs]
+    stubs = [*star_losses(net, kv, options), *stubs, *(rest for branch in branches for rest in branch.left_over())]
     unit_rows = [row for row in units.unit_rows(net) if row.bus("bus", kv) in live]
     loads = [(row, power) for row, power in fixed_loads(net) if row.bus("bus", kv) in live]
 
@@ -82,7 +95,7 @@ def _to_feeder(net: Net, unnamed: str) -> Feeder:
     supplied = {bus for bus in live if islands.find(bus) in fed}
     used = {row.whole("bus") for row in (*unit_rows, *(row for row, power in loads if power))}
     if cut_off := [str(bus) for bus in sorted(used - supplied)]:
-        _log.warning(
+        warn(
             f"{net.origin}: no supply reaches the load or generation at bus{'es' * (len(cut_off) > 1)} "
             f"{some(cut_off, 8)}; it is left out, as pandapower leaves it."
         )
@@ -105,7 +118,7 @@ def _to_feeder(net: Net, unnamed: str) -> Feeder:
     costs, cost_problem = units.costs_of(net, unit_rows)
     angles = options.flag("calculate_voltage_angles")
     name = net.entries.get("name")
-    return Feeder(
+    feeder = Feeder(
         name=(" ".join(name.split()) if isinstance(name, str) else "") or unnamed,
         buses=tuple(with_loads(net, kv, buses, loads, stubs, unit_rows)),
         lines=tuple(branch.line(kv[branch.end]) for branch in branches),
@@ -118,7 +131,24 @@ def _to_feeder(net: Net, unnamed: str) -> Feeder:
         opf_problem=units.opf_problem(unit_rows),
         taps=tuple(tap_changers(net, kv, options, {branch.id for branch in branches})),
         capacitors=tuple(stepped_shunts(net, kv, supplied)),
+        plan_notes=tuple(units.storage_notes(unit_rows)),
+        sun_scaled=tuple(row.id for row in units.photovoltaic(unit_rows) if not units.is_source(row)),
     )
+    if three_phase:
+        return in_three_phases(net, feeder, kv, live, options)
+    _warn_of_sums([row for row, _ in loads if row.table.startswith("asymmetric") and row.whole("bus") in supplied])
+    return feeder
+
+
+def _warn_of_sums(rows: list[NetRow]) -> None:
+    uneven = [row for row in rows if len(set(units.phase_powers(row))) > 1]
+    if uneven:
+        warn(
+            f"{rows[0].origin}: the unequal phases of {some([row.id for row in uneven])} are summed, as by runpp, so "
+            "the worst phase's voltage may lie far from the result's. To keep them, use --three-phase."
+        )
+    if sgens := [row.id for row in rows if row.table == "asymmetric_sgen"]:
+        note(f"{rows[0].origin}: without --three-phase, {some(sgens)} counts as a negative load, which `load` scales.")
 
 
 def _inner_buses(net: Net, kv: Voltages) -> Iterator[Bus]:
@@ -130,7 +160,7 @@ def _inner_buses(net: Net, kv: Voltages) -> Iterator[Bus]:
 
 def _warn_controllers(net: Net) -> None:
     if count := len(net.active("controller")):
-        _log.warning(
+        warn(
             f"{net.origin}: its {count} controller{'s are' if count > 1 else ' is'} ignored, as by a plain runpp. "
             "To start from where they settle, call runpp(net, run_control=True) first."
         )
@@ -169,6 +199,6 @@ def _applied_options(net: Net) -> NetRow:
     options = net.options()
     known = {*_APPLIED_OPTIONS, *_SOLVER_OPTIONS, *_REFUSED_OPTIONS, *_CHOICES}
     if unknown := sorted(map(str, options.cells.keys() - known)):
-        _log.warning(options.say(f"unknown entries of user_pf_options are ignored: {', '.join(unknown):.200}."))
+        warn(options.say(f"unknown entries of user_pf_options are ignored: {', '.join(unknown):.200}."))
     angles = options.cells.get("calculate_voltage_angles", True)  # a stored "auto" is true to runpp
     return options.changed(calculate_voltage_angles=bool(angles))

@@ -32,6 +32,10 @@ class PiSection(NamedTuple):
         line = Line(self.id, *ends, kv, ohm.real, ohm.imag, us.real, us.imag, self.tap, self.shift_deg)
         return line._replace(max_kva=1e3 * self.max_mva, limit_kind="end_current") if self.max_mva < inf else line
 
+    def left_over(self) -> tuple[tuple[Node, complex], ...]:
+        """A `Line` has equal halves, so any difference goes to its buses."""
+        return (self.start, (self.y_start - self.y_shared) / self.tap**2), (self.end, self.y_end - self.y_shared)
+
     def seen_from(self, bus: Node) -> complex:
         """The admittance at one end while the other is open."""
         if bus == self.start:
@@ -67,7 +71,7 @@ class Groups:
 def connect(
     net: Net, kv: Voltages, live: set[Node], options: NetRow, transformers: Iterable[tuple[NetRow, PiSection]]
 ) -> tuple[list[PiSection], list[tuple[Node, complex]]]:
-    """The branches that join two buses in service, and the admittances that branches leave at a bus."""
+    """The branches that join two buses in service, and the admittances of those that are open at one end."""
     switches = net.rows("switch")
     opened = {
         (f"{_SWITCHED[switch.text('et')]}.{switch.whole('element')}", switch.bus("bus", kv))
@@ -86,10 +90,8 @@ def connect(
         if len(ends) < 2 and options.flag("neglect_open_switch_branches"):
             continue
         fed = [bus for bus in ends if bus in live]
-        if len(fed) == 2:  # a line has equal halves, so any difference goes to the buses
+        if len(fed) == 2:
             closed.append(branch)
-            shunts.append((branch.start, (branch.y_start - branch.y_shared) / branch.tap**2))
-            shunts.append((branch.end, branch.y_end - branch.y_shared))
         elif fed and (row.table == "line" or len(ends) == 1):  # a bus out of service takes all but a line with it
             shunts.append((fed[0], branch.seen_from(fed[0])))
     return [*closed, *_bus_switches(switches, kv, live, options)], shunts

@@ -15,7 +15,7 @@ from agent.errors import InputError
 from agent.grid.elements import Bus
 from sim_host.feeders.pandapower.branches import Groups
 from sim_host.feeders.pandapower.tables import Net, NetRow, Node, StepTable, Voltages
-from sim_host.feeders.pandapower.units import SIGNS, is_controllable, power_of
+from sim_host.feeders.pandapower.units import SIGNS, is_controllable, phase_powers, power_of
 from sim_host.model.stepped import MOST_STEPS, Capacitor
 
 DEPENDENT_UNITS = ("sgen", "storage", "load")
@@ -87,10 +87,8 @@ def fixed_loads(net: Net) -> Iterator[tuple[NetRow, complex]]:
         if (cos := row.positive("cos_phi")) > 1:
             raise row.error(f"cos_phi is {cos:g}, but must be at most 1. Correct it.")
         yield row, kw * row.number("scaling", 1.0) * complex(1, sqrt(1 - cos**2) / cos)
-    for table, sign in (("asymmetric_load", 1e3), ("asymmetric_sgen", -1e3)):
-        for row in net.active(table):
-            total = sum(complex(row.number(f"p_{phase}_mw"), row.number(f"q_{phase}_mvar")) for phase in "abc")
-            yield row, sign * total * row.number("scaling", 1.0)
+    for table, sign in (("asymmetric_load", 1), ("asymmetric_sgen", -1)):
+        yield from ((row, sign * sum(phase_powers(row))) for row in net.active(table))
 
 
 def _shunt_table(net: Net) -> StepTable:
@@ -105,7 +103,7 @@ def _shunt_admittance(row: NetRow, kv: Voltages, table: StepTable) -> complex:
     return size * complex(values.number("p_mw"), -values.number("q_mvar"))
 
 
-def _shunts(net: Net, kv: Voltages) -> Iterator[tuple[int, complex]]:
+def shunt_admittances(net: Net, kv: Voltages) -> Iterator[tuple[int, complex]]:
     """Admittances in per unit of 1 MVA."""
     table = _shunt_table(net)
     for row in net.active("shunt"):
@@ -147,7 +145,7 @@ def with_loads(
             given[row.whole("bus")] += SIGNS[row.table] * power_of(row)
     for node, admittance in stubs:
         lost[node] += 1e3 * admittance
-    for node, admittance in (*stubs, *_shunts(net, kv)):
+    for node, admittance in (*stubs, *shunt_admittances(net, kv)):
         shunt[node] += 1e3 * admittance
     for k, bus in buses.items():
         parts: dict[str, Any] = shares[k].parts(drawn[k] - given[k]) if k in shares else {}

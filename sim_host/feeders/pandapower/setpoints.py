@@ -31,10 +31,13 @@ def _apply(net: Net, result: Mapping[str, Any]) -> None:
     if result["status"] not in ("converged", "degraded"):
         raise InputError(f"the result is {result['status']}, so it has no valid set-points. Apply a converged one.")
     rows = {row.id: row for row in (*unit_rows(net), *net.active("xward"))}
-    shares = bus_shares(net)
+    in_phases = any("phase" in bus for bus in result["buses"])  # then only controllable elements have moved
+    shares = {} if in_phases else bus_shares(net)
     voltage = {bus["id"]: bus["vm_pu"] for bus in result["buses"]}
     changes: defaultdict[tuple[str, str], dict[int, float]] = defaultdict(dict)
     for unit in result["generators"]:
+        if in_phases and unit["id"].startswith(("asymmetric_sgen.", "ext_grid.")):
+            continue
         row = rows.get(unit["id"])
         if row is None or (row.inner_bus if row.table == "xward" else str(row.whole("bus"))) != unit["bus"]:
             raise InputError(
@@ -42,9 +45,11 @@ def _apply(net: Net, result: Mapping[str, Any]) -> None:
                 "Apply the result to the net that was solved."
             )
         power = complex(unit["p_kw"], unit["q_kvar"])
-        for column, value in _cells(row, power, voltage[unit["bus"]], shares.get(row.whole("bus"))):
+        for column, value in _cells(row, power, voltage.get(unit["bus"], 1.0), shares.get(row.whole("bus"))):
             row.number(column, 0.0 if column in row.cells else None)
             changes[row.table, column][row.index] = value
+    if in_phases and (fixed := result.get("inputs", {}).get("options", {}).get("source_voltage")):
+        changes["ext_grid", "vm_pu"] = {row.index: fixed for row in net.active("ext_grid")}
     for row, column, value in _positions(net, result):
         changes[row.table, column][row.index] = value
     for (table, column), values in changes.items():

@@ -115,17 +115,17 @@ class Net(ABC):
         return [row for table in tables for row in self.rows(table) if row.in_service]
 
     def options(self) -> NetRow:
-        """`f_hz` and what `set_user_pf_options` stored."""
+        """`f_hz`, `sn_mva` and what `set_user_pf_options` stored."""
         chosen = self.entries.get("user_pf_options")
-        cells = {**(chosen if isinstance(chosen, Mapping) else {}), "f_hz": self.entries.get("f_hz")}
+        cells = dict(chosen if isinstance(chosen, Mapping) else {}) | {key: self.entries.get(key) for key in ("f_hz", "sn_mva")}
         return NetRow(self.origin, "", 0, {key: _unwrapped(value) for key, value in cells.items()})
 
 
 class LiveNet(Net):
-    def __init__(self, net: Any) -> None:
+    def __init__(self, net: Any, origin: str = "the pandapower net") -> None:
         if not isinstance(net, Mapping) or not hasattr(net.get("bus"), "columns"):
             raise InputError(f"a {type(net).__name__} is not a pandapower net. Pass the net itself.")
-        self.origin, self.entries = "the pandapower net", net
+        self.origin, self.entries = origin, net
 
     def _cells(self, table: str) -> Iterator[tuple[Any, dict[str, Any]]]:
         frame = self.entries[table]

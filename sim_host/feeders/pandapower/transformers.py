@@ -1,23 +1,23 @@
 """Transformers as pi sections, and their tap changers. One with three windings is three with two, around a star bus."""
 
 import cmath
-import logging
 from collections.abc import Collection, Iterator
 from contextlib import suppress
 from dataclasses import replace
-from math import asin, copysign, degrees, radians, sqrt
+from math import asin, copysign, degrees, hypot, radians, sqrt
 from typing import Any
 
 from agent.errors import InputError
 from agent.grid.elements import LOWEST_TAP, MOST_TAP
+from sim_host.model.notes import warn
 from sim_host.feeders.pandapower.branches import PiSection, loading_limit
 from sim_host.feeders.pandapower.tables import Net, NetRow, Node, StepTable, Voltages
 from sim_host.model.stepped import MOST_STEPS, SECTION_KEYS, TapChanger
 
+OPEN = 1e30 + 0j  # p.u., of a path that does not conduct
+ZIGZAG = 1.1547  # 2 / sqrt(3), as pandapower rounds it
 SIDES = ("hv", "mv", "lv")
 _TAP = ("tap_pos", "tap_neutral", "tap_step_percent", "tap_step_degree", "tap_changer_type", "tap_phase_shifter")
-
-_log = logging.getLogger(__name__)
 
 
 def _tap_table(net: Net) -> StepTable:
@@ -57,7 +57,7 @@ def star_losses(net: Net, kv: Voltages, options: NetRow) -> Iterator[tuple[Node,
 
 def _warn_if_shared(row: NetRow, other: NetRow) -> None:
     if row.number("tap_pos") != other.number("tap_pos"):
-        _log.warning(
+        warn(
             row.say(
                 f"it shares its id_characteristic_table with {other.table} {other.index} at another tap_pos. Each gets "
                 "its own step here, but runpp gives both the same one. Give each its own characteristic."
@@ -102,7 +102,7 @@ def _winding_tap(row: NetRow, side: str) -> dict[str, Any]:
         raise row.error(f"tap_pos changes the voltage by {steps * percent:.0f}%. Correct it or tap_step_percent.")
     if cells.get("tap_step_degree") is None:
         if steps * percent:
-            _log.warning(row.say("its tap at the star point is ignored, as by runpp. Set tap_step_degree to apply it."))
+            warn(row.say("its tap at the star point is ignored, as by runpp. Set tap_step_degree to apply it."))
         return {}
     step = cmath.rect(percent, radians(row.number("tap_step_degree")))
     step /= 1 + step * steps / 100
@@ -144,6 +144,42 @@ def _section(
     tap = hv / lv * kv[end] / kv[start]
     shift = (shift + 180) % 360 - 180
     return PiSection(row.id, start, end, z, y_start, y_end, tap, shift, loading_limit(row, mva * parallel))
+
+
+def zero_sequence_section(net: Net, row: NetRow, kv: Voltages, options: NetRow) -> PiSection:
+    """That of `runpp_3ph`: a T of two leakages and a magnetising impedance, of which the vector group keeps a part."""
+    (positive,), group = _sections_of(row, kv, options, _tap_table(net)), row.text("vector_group").lower()
+    blocked = positive._replace(z=OPEN, y_start=0j, y_end=0j)
+    if group in ("yy", "yd", "dy", "dd"):
+        return blocked
+    if group not in ("dyn", "ynyn", "yzn"):
+        raise row.error(
+            f"vector_group is {row.text('vector_group')!r:.20}. As for runpp_3ph, make it Dyn, YNyn, Yzn, Yy, Yd, Dy or Dd."
+        )
+    step = _tap_table(net).present(row)
+    lv_kv = _windings(row, step and cmath.rect(step.positive("voltage_ratio"), 0.0))[1]
+    parts = {part: row.number(f"{part}0_percent") or row.number(f"{part}_percent") for part in ("vk", "vkr")}
+    leakage = _short_circuit(row.changed(vk_percent=parts["vk"], vkr_percent=parts["vkr"]))
+    leakage *= (lv_kv / kv[positive.end]) ** 2 / (100 * row.positive("sn_mva") * row.positive("parallel", 1.0))
+    ratio, share = row.number("mag0_rx"), row.number("si0_hv_partial")
+    magnetising = abs(leakage) * row.positive("mag0_percent") / 100 * complex(ratio, 1) / hypot(ratio, 1)
+    earthing = complex(row.number("rn_ohm", 0.0), row.number("xn_ohm", 0.0))
+    leakage += earthing / kv[positive.start if group == "ynyn" else positive.end] ** 2
+    if earthing:
+        warn(row.say("as in runpp_3ph, rn_ohm and xn_ohm count once in its zero sequence, and not three times."))
+
+    # The T as a pi.
+    near, far = share * leakage, (1 - share) * leakage
+    products = near * far + leakage * magnetising
+    y_series, y_near, y_far = magnetising / products, far / products, near / products
+    if group == "ynyn":
+        return positive._replace(z=1 / y_series, y_start=y_near * positive.tap**2, y_end=y_far)
+    if group == "dyn":
+        return blocked._replace(y_end=y_series + y_far)
+    base = options.positive("sn_mva", 1.0)
+    if base != 1:
+        warn(row.say("as in runpp_3ph, a Yzn winding's zero-sequence admittance is multiplied by the net's sn_mva."))
+    return blocked._replace(y_end=ZIGZAG * base * (y_series * y_near / (y_series + y_near) + y_far))
 
 
 def _windings(row: NetRow, table_tap: complex | None) -> tuple[float, float, float]:

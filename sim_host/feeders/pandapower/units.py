@@ -1,16 +1,21 @@
 """The elements that become generators, with their limits and costs."""
 
+import re
+from collections.abc import Iterator
 from math import copysign, inf
 from numbers import Real
 from typing import Any
 
-from agent.grid.elements import Battery, CostPoints, Generator
+from agent.formats.document import some
+from agent.grid.elements import Battery, Curve, Generator
 from sim_host.feeders.pandapower.tables import Net, NetRow
 from sim_host.model.feeder import NoCosts
 
 # The tables that give generators, with the sign that turns their power into an injection.
 SIGNS = {"ext_grid": 1, "gen": 1, "sgen": 1, "storage": -1, "load": -1}
 LIMITS = ("min_p_mw", "max_p_mw", "min_q_mvar", "max_q_mvar")
+_SOLAR = re.compile(r"(?<![a-z])pv|solar|photovolt", re.IGNORECASE)
+_OTHER_PLANT = re.compile(r"wind|chp|hydro|diesel|fuel|bio|batter|\bw[pk]", re.IGNORECASE)
 _LOST_BESIDE_PWL = ("cp0_eur", "cq0_eur", "cq1_eur_per_mvar")
 
 
@@ -36,6 +41,21 @@ def power_of(row: NetRow) -> complex:
     return 1e3 * complex(row.number("p_mw"), q) * row.number("scaling", 1.0)
 
 
+def phase_powers(row: NetRow) -> list[complex]:
+    """Of an asymmetric element, likewise."""
+    scale = 1e3 * row.number("scaling", 1.0)
+    return [scale * complex(row.number(f"p_{phase}_mw"), row.number(f"q_{phase}_mvar")) for phase in "abc"]
+
+
+def photovoltaic(rows: list[NetRow]) -> list[NetRow]:
+    """Those whose type, name or profile says so or, if none does, the sgens that are not said to be anything else."""
+    labels = {row.id: " ".join(map(row.text, ("type", "name", "profile"))) for row in rows}
+    if named := [row for row in rows if row.table.endswith("gen") and _SOLAR.search(labels[row.id])]:
+        return named
+    plain = (row for row in rows if row.table.endswith("sgen") and row.text("type") in ("", "wye", "delta"))
+    return [row for row in plain if not _OTHER_PLANT.search(labels[row.id])]
+
+
 def ward_generator(row: NetRow) -> Generator:
     """It holds the voltage behind an extended ward's impedance, with vars alone."""
     return Generator(row.id, row.inner_bus, q_min_kvar=-inf, q_max_kvar=inf, vm_pu=row.number("vm_pu"))
@@ -53,7 +73,7 @@ def generator(row: NetRow, costs: list[NetRow], with_angles: bool) -> Generator:
     if holds_voltage(row):
         va_deg = row.number("va_degree", 0.0) if with_angles else 0.0
         unit = unit._replace(vm_pu=row.number("vm_pu"), va_deg=va_deg, source=is_source(row))
-    if row.table == "storage":
+    if row.table == "storage" and is_controllable(row):
         unit = unit._replace(battery=_battery(row))
     for cost in costs:
         terms = _polynomial(cost, sign) if cost.table == "poly_cost" else _piecewise(cost, sign)
@@ -63,14 +83,46 @@ def generator(row: NetRow, costs: list[NetRow], with_angles: bool) -> Generator:
 
 def _battery(row: NetRow) -> Battery | None:
     """None where the table does not give its size, which a single solve does not need."""
-    limits = [limit for limit in map(abs, _range(row, "p_mw")) if 0 < limit < inf]
-    kw, kwh = min(limits, default=1e3 * row.number("sn_mva", 0.0)), 1e3 * row.number("max_e_mwh", 0.0)
+    (low, high), rating = _range(row, "p_mw"), 1e3 * row.number("sn_mva", 0.0)
+    known = [limit for limit in (-low, high) if 0 < limit < inf]
+    charge_kw, discharge_kw = (limit if limit < inf else rating or max(known, default=0.0) for limit in (-low, high))
+    kw, kwh = max(charge_kw, discharge_kw), 1e3 * row.number("max_e_mwh", 0.0)
     least, share = 1e3 * row.number("min_e_mwh", 0.0), row.number("soc_percent", 50.0) / 100
     efficiency = row.number("efficiency_percent", 100.0)  # SimBench's, which it gives as a share
     efficiency /= 100 if efficiency > 1 else 1
-    if not (0 < kw < inf and 0 <= least < kwh < 1e12 and 0 <= share <= 1 and 0.1 <= efficiency <= 1):
+    if not (kw > 0 and low <= 0 <= high and 0 <= least < kwh < 1e12 and 0 <= share <= 1 and 0.1 <= efficiency <= 1):
         return None
-    return Battery(kw, kwh, share * kwh, efficiency, min_kwh=least)
+    one_way = {key: limit + 0.0 for key, limit in (("charge_kw", charge_kw), ("discharge_kw", discharge_kw)) if limit < kw}
+    return Battery(kw, kwh, share * kwh, efficiency, min_kwh=least, **one_way)
+
+
+def storage_notes(rows: list[NetRow]) -> Iterator[str]:
+    """For a plan."""
+    stores = [row for row in rows if row.table == "storage"]
+    sized = [row for row in stores if is_controllable(row) and _battery(row)]
+    for said, chosen in (
+        (
+            "{} is not controllable, so it keeps its p_mw in every period, whatever its energy. To plan it, set "
+            "controllable=True and give its limits.",
+            [row for row in stores if not is_controllable(row)],
+        ),
+        (
+            "{} has no usable power and energy, so it is no battery, and no period's output limits another's. Give "
+            "max_e_mwh, soc_percent from 0 to 100, and limits on either side of 0 MW.",
+            [row for row in stores if is_controllable(row) and not _battery(row)],
+        ),
+        (
+            "As in runopp, the scaling of {} does not apply to its limits. To replay the plan, divide its powers by that.",
+            [row for row in sized if row.number("scaling", 1.0) != 1],
+        ),
+        ("{} has no soc_percent, so it starts half full.", [row for row in sized if row.cells.get("soc_percent") is None]),
+        (
+            "As in pandapower, the self-discharge_percent_per_day of {} has no effect.",
+            [row for row in sized if row.cells.get("self-discharge_percent_per_day")],
+        ),
+    ):
+        if chosen:
+            yield said.format(some([row.id for row in chosen]))
 
 
 def _polynomial(cost: NetRow, sign: int) -> dict[str, Any]:
@@ -86,7 +138,7 @@ def _polynomial(cost: NetRow, sign: int) -> dict[str, Any]:
 def _piecewise(cost: NetRow, sign: int) -> dict[str, Any]:
     """As in `runopp`, a load's slopes change sign but its ranges do not: they are of the power that it injects."""
     ranges = cost.cells.get("points")
-    points: CostPoints = ()
+    points: Curve = ()
     for given in ranges if isinstance(ranges, list | tuple) and ranges else [None]:
         match given:
             case [Real() as low, Real() as high, Real() as slope] if low < high:

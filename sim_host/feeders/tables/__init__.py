@@ -1,16 +1,20 @@
 """A feeder as a folder of CSV files or as one workbook, described in docs/tables.md."""
 
-import logging
 import re
 from collections.abc import Callable, Iterable
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from agent.errors import InputError
 from agent.formats.document import Document, did_you_mean
+from sim_host.model.notes import warn
 from sim_host.feeders.tables.rows import ID_KEYS, SettingsSection, Sheet
 from sim_host.feeders.tables.table import CellRow, CellTable, key_of, read_csv
 from sim_host.feeders.yaml_format import read_feeder
 from sim_host.model.feeder import Feeder
+
+if TYPE_CHECKING:  # openpyxl is slow to import
+    from sim_host.feeders.tables.workbook import Workbook
 
 FORMAT = 1
 
@@ -47,11 +51,9 @@ def read_folder(path: Path) -> Feeder:
     return _feeder(folder, folder.resolve().name, tables)
 
 
-def read_workbook(path: Path) -> Feeder:
+def read_sheets(workbook: "Workbook") -> Feeder:
     """The feeder, not yet validated."""
-    from sim_host.feeders.tables.workbook import Workbook  # openpyxl is slow to import
-
-    workbook = Workbook(path)
+    path = workbook.path
     tables = _tables(path, [(sheet, sheet) for sheet in workbook.sheets], "sheet '{}'", workbook.table)
     return _feeder(path, path.stem, tables)
 
@@ -81,7 +83,7 @@ def _tables(
         raise InputError(*problems)
     if others:  # such as loads.csv, whose rows a user may expect to count
         skipped = ", ".join(repr(name) for name, _ in others[:8])
-        logging.warning("%s: %s not read; a feeder's tables are %s.", path, skipped, ", ".join(_TABLES))
+        warn(f"{path}: {skipped} not read; a feeder's tables are {', '.join(_TABLES)}.")
     return tables
 
 

@@ -7,7 +7,7 @@ from typing import Any
 
 from agent.formats.document import Document, Section, Taker, did_you_mean, flag_of
 from agent.formats.yaml_text import Node
-from agent.grid.elements import Battery, Bus, CostPoints, Generator, Line
+from agent.grid.elements import Battery, Bus, Curve, Generator, Line
 from agent.grid.fields import fields_of
 from sim_host.feeders.tables.numbers import Numbers
 from sim_host.feeders.tables.table import Cell, CellRow, CellTable
@@ -17,7 +17,7 @@ _FIELDS = {field.key or field.name: field for kind in (Bus, Line, Generator, Bat
 ID_KEYS = {key for key, field in _FIELDS.items() if field.type is str and not field.options}
 _TEXT_KEYS = {key for key, field in _FIELDS.items() if field.type is str} | {"name", "credit", "cost_problem"}
 _FLAG_KEYS = {key for key, field in _FIELDS.items() if field.type is bool} | {"in_service"}
-_CURVE_KEYS = {key for key, field in _FIELDS.items() if field.type == CostPoints}
+_CURVE_KEYS = {key for key, field in _FIELDS.items() if field.type == Curve}
 
 _SHAREABLE = (*_TEXT_KEYS, *_FLAG_KEYS, "kv", "vm_min", "vm_max")  # a merged power or impedance might be a total
 _NOTES = re.compile(r"(note|comment|remark|description)s?(_.*|[0-9]*)")

@@ -12,10 +12,28 @@ from typing import NamedTuple
 from unicodedata import normalize
 
 from agent.errors import InputError
-from agent.formats.files import read_text
+from agent.formats.files import MAX_FILE_BYTES, read_text
 
-MAX_CELLS = 10_000_000
 HEADER_WITHIN = 50  # rows that are not empty
+
+
+class TableLimits(NamedTuple):
+    bytes: int = MAX_FILE_BYTES
+    cells: int = 10_000_000
+    columns: int = 10_000_000
+    rows: int = 10_000_000  # that are not empty, below the header
+    why: str = ""  # what sets the limit on rows, if not the file's size
+
+    def check(self, origin: str, cells: int, columns: int, rows: int = 0) -> None:
+        """Of what has been read so far. The rows may include the header and what stands above it."""
+        if cells > self.cells or columns > self.columns:
+            what = f"{self.cells:,} cells" if cells > self.cells else f"{self.columns:,} columns"
+            raise InputError(f"{origin}: there are more than {what}. Delete unused rows and columns.")
+        if rows > self.rows + HEADER_WITHIN:
+            raise InputError(f"{origin}: there are more than {self.rows:,} rows{self.why}. Use fewer.")
+
+
+USUAL_LIMITS = TableLimits()
 
 
 class Cell(NamedTuple):
@@ -49,9 +67,9 @@ class CellTable:
         return f"{self.origin}, row {row}{column}"
 
 
-def read_csv(path: Path, expected: Collection[str]) -> CellTable:
+def read_csv(path: Path, expected: Collection[str], limits: TableLimits = USUAL_LIMITS) -> CellTable:
     """The header is the row, and the separator the one, that gives the most of the `expected` keys."""
-    text = read_text(path, exact_names=True)
+    text = read_text(path, exact_names=True, most=limits.bytes)
     stated = re.match(r'"?sep=([^\n"])"?[,;\t ]*\n', text, re.IGNORECASE)
     if stated:
         separator, text = stated[1], "\n" + text[stated.end() :]
@@ -59,12 +77,13 @@ def read_csv(path: Path, expected: Collection[str]) -> CellTable:
         separator = max(",;\t|", key=lambda mark: _best_score(text, mark, expected))
     rows: list[RawRow] = []
     widths: dict[int, int] = {}
-    cells = number = 0
+    origin, cells, number = str(path), 0, 0
+    if text.count(separator) > limits.cells:  # at once, and not after the rows have filled the memory
+        limits.check(origin, text.count(separator), 0)
     cell_of = lru_cache(maxsize=4096)(_cell)  # equal cells are then one object
     try:
         for number, record in enumerate(_records(text, separator, strict=True), 1):
-            if (cells := cells + len(record)) > MAX_CELLS:
-                raise too_many_cells(str(path))
+            limits.check(origin, cells := cells + len(record), len(record), len(rows))
             if filled := _filled(record, cell_of):
                 rows.append((number, filled))
                 widths[number] = len(record)
@@ -73,7 +92,7 @@ def read_csv(path: Path, expected: Collection[str]) -> CellTable:
             f'{path}, row {number + 1}: a quoted value is not closed, or is too long. End it with " just before the '
             'separator, and write "" for a quote inside it.'
         ) from None
-    table = build_table(str(path), rows, expected)
+    table = build_table(origin, rows, expected)
     table.separator = separator
     # A stray separator shifts values into the next columns, which shows only in the length if the last was empty.
     usual = max(widths[table.header_row], min((widths[row.number] for row in table.rows), default=0))
@@ -132,10 +151,6 @@ def trimmed(text: str) -> str:
 
 def column_letters(index: int) -> str:
     return (column_letters(index // 26 - 1) if index >= 26 else "") + chr(ord("A") + index % 26)
-
-
-def too_many_cells(origin: str) -> InputError:
-    return InputError(f"{origin}: there are more than {MAX_CELLS:,} cells. Delete unused rows and columns.")
 
 
 def _records(text: str, separator: str, strict: bool) -> Iterator[list[str]]:

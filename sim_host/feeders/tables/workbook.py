@@ -16,13 +16,13 @@ from openpyxl.utils import range_boundaries
 from agent.errors import InputError
 from agent.formats.files import read_bytes
 from sim_host.feeders.tables.table import (
-    MAX_CELLS,
+    USUAL_LIMITS,
+    TableLimits,
     Cell,
     CellTable,
     RawRow,
     build_table,
     header_index,
-    too_many_cells,
     trimmed,
 )
 
@@ -34,11 +34,11 @@ _SAVE = "Save it as an Excel workbook (.xlsx) with no password, or each sheet as
 
 
 class Workbook:
-    def __init__(self, path: Path) -> None:
-        self.path = path
+    def __init__(self, path: Path, limits: TableLimits = USUAL_LIMITS) -> None:
+        self.path, self._limits = path, limits
         if path.suffix.lower() in OTHER_SUFFIXES:
             raise InputError(f"{path}: {path.suffix} files are not read. {_SAVE}")
-        data = read_bytes(path)
+        data = read_bytes(path, limits.bytes)
         with self._reading():
             self._archive = zipfile.ZipFile(io.BytesIO(data))
             if sum(member.file_size for member in self._archive.infolist()) > MAX_UNZIPPED_BYTES:
@@ -67,16 +67,26 @@ class Workbook:
                     _spread(filled, left - 1, top, min(bottom, rows[-1][0]), area.decode() if right > left else "")
         return build_table(origin, rows, expected)
 
+    def values(self, sheet: str) -> Iterator[tuple[Any, ...]]:
+        """Of each row that is not empty, as they are stored: for a sheet that a program wrote."""
+        count, view = 0, self._values[sheet]
+        with self._reading():
+            view.reset_dimensions()
+            for values in view.iter_rows(values_only=True):
+                self._limits.check(f"{self.path}, sheet {sheet!r}", count := count + max(len(values), 1), len(values))
+                if any(value is not None for value in values):
+                    yield values
+
     def _rows(self, sheet: str, origin: str) -> Iterator[RawRow]:
         views = self._values[sheet], self._formulas[sheet]
         for view in views:
             view.reset_dimensions()  # some writers state a wrong size
-        count = 0
+        count = rows = 0
         for number, (values, formulas) in enumerate(zip(*(view.iter_rows() for view in views), strict=True), 1):
-            if (count := count + max(len(values), 1)) > MAX_CELLS:
-                raise too_many_cells(origin)
+            self._limits.check(origin, count := count + max(len(values), 1), len(values), rows)
             cells = enumerate(map(_cell, values, formulas))
             if filled := {column: cell for column, cell in cells if cell.text}:
+                rows += 1
                 yield number, filled
 
     @contextmanager

@@ -19,6 +19,7 @@ AVAILABLE = Register("available_kw", 8, "float64")
 VOLTAGE = tuple(Register(quantity, 12 + 4 * k, "float64") for k, quantity in enumerate(VOLTS[:3]))
 CHARGE = Register("soc_percent", 24, "float64")
 OUTPUT = (Register("output_kw", 28, "float64"), Register("output_kvar", 32, "float64"))
+LINE_VOLTAGE = tuple(Register(quantity, 36 + 4 * k, "float64") for k, quantity in enumerate(VOLTS[3:]))
 SETPOINT = (Register("p_kw", 100, "float64"), Register("q_kvar", 104, "float64"), Register("revert_s", 108, "uint32"))
 
 _LENGTHS = {1: 66, 103: 50, 113: 60, 121: 30, 123: 24, 124: 24, 701: 153, 702: 50, 704: 65, 713: 7}
@@ -62,7 +63,7 @@ class Meter(Bank):
         super().__init__()
         self._until, self._traits = -inf, traits
         self.show(0.0, 0.0, 0.0)
-        self.show_volts([nan] * 3)
+        self.show_volts([nan] * 6)
         self.show_charge(nan)
         if takes_setpoints:
             self.writable = {r.address + k for r in SETPOINT for k in range(TYPES[r.type].words)}
@@ -77,7 +78,7 @@ class Meter(Bank):
             self.put(register.address, encode(value, register.type))
 
     def show_volts(self, volts: Sequence[float]) -> None:
-        for register, value in zip(VOLTAGE, volts, strict=False):
+        for register, value in zip(VOLTAGE + LINE_VOLTAGE, volts, strict=False):
             self.put(register.address, encode(value, register.type))
 
     def show_output(self, power: complex) -> None:

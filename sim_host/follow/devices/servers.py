@@ -25,6 +25,7 @@ from sim_host.follow.devices.registers import (
     OUTPUT,
     SETPOINT,
     VOLTAGE,
+    LINE_VOLTAGE,
     Bank,
     Command,
     Inverter,
@@ -144,6 +145,7 @@ class Server(ModbusServer):
             banks[INVERTER] = self._unit = Inverter(int(kind.removeprefix("sunspec")), generator, named(traits))
         super().__init__(banks, traits)
         self._repeats = self.traits.repeated_voltage and INVERTER in banks
+        self.between_phases = False  # it has no neutral, and shows line voltages
         self._nominal_volts = SPLIT_PHASE_VOLTS if self.traits.split_phase or self._repeats else NOMINAL_VOLTS
         self._ramped: tuple[complex, float] | None = None  # its last output, and the time of that
 
@@ -168,7 +170,7 @@ class Server(ModbusServer):
             return meter, replace(inverter, nominal_volts=self._nominal_volts)
 
         # With no inverter, the meter's map holds the rest too.
-        registers += (*VOLTAGE, CHARGE) if stores else VOLTAGE
+        registers += (*(LINE_VOLTAGE if self.between_phases else VOLTAGE), *([CHARGE] if stores else ()))
         if generator:
             registers += (*OUTPUT, *(SETPOINT[:2] if self.traits.no_timer else SETPOINT))
         return (replace(meter, registers=tuple(registers), nominal_volts=self._nominal_volts),)
@@ -180,6 +182,8 @@ class Server(ModbusServer):
             self._unit.show_volts([volts / 2, volts / 2, nan, volts])
         elif self._repeats:
             self._unit.show_volts([volts, nan, nan, volts])
+        elif self.between_phases:
+            self._unit.show_volts([nan] * 3 + [voltages.get(phase, nan) * NOMINAL_VOLTS for phase in PHASES])
         else:
             vm = (voltages.get(phase, voltages.get(None, nan)) for phase in PHASES)
             self._unit.show_volts([each * NOMINAL_VOLTS / sqrt(3) for each in vm])
@@ -218,8 +222,8 @@ class Server(ModbusServer):
         unit = self._generator
         assert unit is not None
         if unit.battery:
-            full, empty, kw = self._percent >= 100, self._percent <= 0, unit.battery.kw
-            unit = unit._replace(p_min_kw=0.0 if full else -kw, p_max_kw=0.0 if empty else kw)
+            full, empty, (low, high) = self._percent >= 100, self._percent <= 0, unit.battery.range_kw
+            unit = unit._replace(p_min_kw=0.0 if full else low, p_max_kw=0.0 if empty else high)
         return output(unit, self._conditions, command)
 
     def _answer(self, unit: int, function: int, data: bytes) -> bytes | int:

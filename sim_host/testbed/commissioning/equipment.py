@@ -12,7 +12,7 @@ from agent.devices.driver import DeviceError, Driver, Held
 from agent.devices.modbus.register_map import MappedDevice, Register
 from agent.devices.quantities import OUTPUTS, READ, VOLTS
 from agent.grid.conditions import Ranges
-from agent.grid.elements import Bus, Generator
+from agent.grid.elements import widest_kw, Bus, Generator
 from sim_host.execution.placement import Testbed
 
 LONGEST_CALL_S = 120.0  # of a driver, which may scan a slow device or wait for a timer
@@ -94,9 +94,8 @@ class Equipment:
     @property
     def filed(self) -> Ranges:
         """The set-points that the feeder's file allows a run to give it, and zero."""
-        unit, stored = self.unit, self.unit.battery.kw if self.unit.battery else 0.0
-        lowest = min(unit.p_min_kw, -stored), min(unit.q_min_kvar, 0.0)
-        highest = max(unit.p_max_kw, stored), max(unit.q_max_kvar, 0.0)
+        unit, (least_kw, most_kw) = self.unit, widest_kw(self.unit)
+        lowest, highest = (least_kw, min(unit.q_min_kvar, 0.0)), (most_kw, max(unit.q_max_kvar, 0.0))
         (p_min, q_min), (p_max, q_max) = [max(x, -unit.kva) for x in lowest], [min(x, unit.kva) for x in highest]
         return Ranges(p_min, p_max, q_min, q_max, unit.kva)
 

@@ -10,7 +10,7 @@ from agent.devices.voltage import LINES, per_unit
 from agent.grid.conditions import Conditions, under
 from agent.grid.elements import place_ids
 from sim_host.execution.placement import Testbed
-from sim_host.powerflow import power_flow
+from sim_host.powerflow import power_flow, service_pu
 from sim_host.testbed.commissioning.equipment import Equipment
 from sim_host.testbed.commissioning.mends import best_mend, general_advice
 from sim_host.testbed.file import SETTLING_S
@@ -46,7 +46,9 @@ class Meters:
         """P.u. by place, or nothing if there is no solution. `load` is a factor on the loads that no device reads."""
         feeder = under(self._feeder, Conditions(load=load, loads=self._loads))
         flow = power_flow(feeder, self._outputs | dict(outputs or {}))
-        return dict(zip(place_ids(feeder.buses), flow.vm_pu.tolist(), strict=True)) if flow.converged else {}
+        if not flow.converged:
+            return {}
+        return dict(zip(place_ids(feeder.buses), service_pu(feeder, flow).tolist(), strict=True))
 
     async def read(self) -> dict[tuple[Equipment, str], float]:
         """P.u. by meter and place, from those that were found sound and that answer now."""

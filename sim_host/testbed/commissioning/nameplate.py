@@ -53,7 +53,8 @@ def _check_limit(equipment: Equipment, key: str) -> None:
     if equipment.register(power):
         mend = f"Give its '{power}' register a signed or longer 'type', or a larger 'scale'."
     elif unit.battery and power == "p_kw" and 0 < abs(rated) < BELOW * unit.battery.kw:
-        mend = f"Give the battery of {unit.id} `kw: {abs(rated):g}` in the feeder's file, and ranges within that."
+        way = "charge_kw" if rated < 0 else "discharge_kw"
+        mend = f"Give the battery of {unit.id} `{way}: {abs(rated):g}` in the feeder's file, and ranges within that."
     elif unit.battery and power == "p_kw" and not rated:
         mend = "A battery needs a control that can charge it. Switch one on in the device, or use a register map."
     else:

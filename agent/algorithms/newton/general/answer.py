@@ -8,6 +8,7 @@ from agent.algorithms.common.scaling import Scale
 from agent.algorithms.newton import diagnosis
 from agent.algorithms.newton.general.network import StampedArea
 from agent.algorithms.newton.general.terms import MULTIPLIER, Array, phasors
+from agent.grid.elements import service_voltages
 from agent.grid.limits import limit_name
 from agent.runtime.method import Finding, Marginals, Outcome
 
@@ -58,6 +59,7 @@ def marginals(network: StampedArea, x: Array, net: Array, mva: float) -> Margina
         for line, y in zip(own, np.radians(net[rows]).tolist(), strict=True)
     }
     vm = 2 * np.abs(phasors(x, network.wiring.voltages)) * net[network.voltage_rows]
+    vm[network.wiring.across] = 2 * np.sqrt(network.wiring.service.evaluate(x).value) * net[network.service_rows]
     p, q = (network.generators.multipliers(x, net) / (1e3 * mva)).T.tolist()
     return Marginals(vm.tolist(), p, q, lines, angles)
 
@@ -78,9 +80,10 @@ def weakest(network: StampedArea, x: Array, no_load: Array) -> diagnosis.Weakest
 
 def excesses(network: StampedArea, values: Array, outcome: Outcome, mva: float) -> list[Finding]:
     """`values` are those of the limits' rows."""
+    service = service_voltages(network.area.buses, outcome.vm_pu, outcome.va_deg)
     findings = [
         diagnosis.voltage_excess(place.id, vm, place.vm_min, place.vm_max)
-        for place, vm in zip(network.wiring.places, outcome.vm_pu, strict=True)
+        for place, vm in zip(network.wiring.places, service, strict=True)
     ]
     for rows, lines in network.line_rows:
         for line, squared in zip(lines, values[rows].tolist(), strict=True):

@@ -48,9 +48,9 @@ class Storage(CoupledUnits):
 
     E is counted in per-unit power times periods. With P as its generator's output, the Lagrangian gains
 
-        share wear d  +  nu_P (P - d + c)  +  nu_E (E - E_before - share (efficiency c - d / efficiency))
+        share wear d  +  nu_P (P - d + c + idle)  +  nu_E (E - E_before - share (eta_c c - d / eta_d))
 
-    where the share is 1, but for a first period that has already begun.
+    where the etas are its efficiencies, and the share is 1 but for a first period that has already begun.
     """
 
     def __init__(
@@ -71,7 +71,8 @@ class Storage(CoupledUnits):
             return np.array([[getattr(store.battery, field)] for store in stores], dtype=float)
 
         # The two equations, and the cost.
-        efficiency = column("efficiency")
+        charging, discharging = column("efficiencies").T[:, 0, :, None]
+        self._idle, self._power_balance = column("idle_kw") / kva, of_power
         self._wear = priced * column("cost_per_mwh") / scale.tariff * shares
         self._start, self._first_balance = column("start_kwh") / base_kwh, of_energy[:, :1]
         linear = Quadratic()
@@ -81,18 +82,19 @@ class Storage(CoupledUnits):
             (of_power, self._charge, 1.0),
             (of_energy, self._energy, 1.0),
             (of_energy[:, 1:], self._energy[:, :-1], -1.0),
-            (of_energy, self._charge, -shares * efficiency),
-            (of_energy, self._discharge, shares / efficiency),
+            (of_energy, self._charge, -shares * charging),
+            (of_energy, self._discharge, shares / discharging),
         ):
             linear.add_real(multiplier, unknown, factor)
         self._linear = linear.hessian()
 
-        # The ranges of c, d and E. A battery that starts below its least energy need not be above it at once.
-        self._rating = column("kw") / kva
-        reach = np.array([store.reach(effort=0.5) for store in stores])
+        # The ranges of c, d and E. `tighten` sees to the reserve of a battery that starts below it.
+        self._rating, self._reserve = column("kw") / kva, column("min_kwh") / base_kwh
+        self._gain = shares * charging  # of energy, for a unit of c
+        least_p, most_p = column("range_kw").T[:, 0, :, None] / kva
         low, high = np.zeros((2, *self._unknowns.shape))
-        high[:2], high[2] = self._rating, column("kwh") / base_kwh
-        low[2] = np.minimum(column("min_kwh"), reach) / base_kwh
+        high[0], high[1], high[2] = -least_p - self._idle, most_p + self._idle, column("kwh") / base_kwh
+        low[2] = np.minimum(self._reserve, self._start)
         low[2, :, -1:] = column("least_end_kwh") / base_kwh
         margin, each = FIXED_MARGIN * (low >= high), self._unknowns.reshape(-1, 1)
         self._limits = Limits()
@@ -115,12 +117,27 @@ class Storage(CoupledUnits):
         self.bounds.warm_start_bounds(old.bounds.multipliers().reshape(*old._unknowns.shape, 2)[:, :, earlier], mu)
 
     def tighten(self) -> bool:
-        """Where it charges and discharges at once, allow only the way of its net power."""
+        """Where it charges and discharges at once, allow only the way of its net power.
+
+        If it discharges below its reserve, allow that only after the period in which its charging reaches the reserve.
+        """
         charge, discharge = self.x[self._charge], self.x[self._discharge]
-        both = np.minimum(charge, discharge) > np.maximum(BOTH_WAYS * self._rating, 10 * FIXED_MARGIN)
-        barred = np.stack([both & (charge <= discharge), both & (charge > discharge), both & False]).ravel()
-        self._limits.low[barred], self._limits.high[barred] = -FIXED_MARGIN, FIXED_MARGIN
-        return bool(both.any())
+        notable = np.maximum(BOTH_WAYS * self._rating, 10 * FIXED_MARGIN)
+        both = np.minimum(charge, discharge) > notable
+        no_charge, no_discharge = both & (charge <= discharge), both & (charge > discharge)
+
+        low, high = (limit.reshape(self._unknowns.shape) for limit in (self._limits.low, self._limits.high))
+        drained = ((discharge > notable) & (self.x[self._energy] < self._reserve - notable)).any(axis=1, keepdims=True)
+        gains = self._gain * charge
+        filling = self._start + np.cumsum(gains, axis=1) - gains < self._reserve - notable  # as each period begins
+        raised = drained & ~filling & (low[2] < self._reserve - 2 * FIXED_MARGIN)
+        low[2] = np.where(raised, self._reserve - FIXED_MARGIN, low[2])
+        no_discharge |= drained & filling & (high[1] > FIXED_MARGIN)
+        no_charge &= ~(drained & filling)
+
+        barred = np.stack([no_charge, no_discharge])
+        low[:2][barred], high[:2][barred] = -FIXED_MARGIN, FIXED_MARGIN
+        return bool(barred.any() or raised.any())
 
     def assemble(self, move: Move, goal: Goal, gradient: Array, change: Array) -> Residuals:
         if move.primal:
@@ -128,6 +145,7 @@ class Storage(CoupledUnits):
         values, self._parts = self._limits.evaluate(self.x)
         gradient += self._linear.times(self.x)
         gradient[self._first_balance] -= self._start
+        gradient[self._power_balance] += self._idle
         gradient[self._discharge] += goal.on_generators * self._wear
         entries = self._limits.stamp(self._parts, *self.bounds.condense(values, move.mu), gradient, change)
         self.hessian = np.concatenate([self._linear.values, *entries, np.full(self._unknowns.size, goal.damping)])

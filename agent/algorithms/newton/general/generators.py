@@ -10,7 +10,7 @@ from agent.algorithms.newton.general.limits import Limits, Linear, Squares
 from agent.algorithms.newton.general.terms import MULTIPLIER, Array, Quadratic, Slots
 from agent.algorithms.newton.step_control import FIRST_SLACK, FIXED_MARGIN
 from agent.grid.area import Area
-from agent.grid.elements import segments
+from agent.grid.elements import capability_lines, segments
 
 
 class Generators:
@@ -50,6 +50,13 @@ class Generators:
         self._circled = np.flatnonzero(self._radius < inf)
         circles = Squares(self.slots[self._circled, None], 1 / self._radius[self._circled, None])
         self._circle_rows = limits.add(circles, -inf, 1.0, self.is_source[self._circled])
+
+        # A capability curve is a limit on Q - slope P for each of its segments.
+        sloped = [(k, *line) for k, unit in enumerate(units) if not self.fixed[k].all() for line in capability_lines(unit)]
+        owner, side, slope, kvar = np.array(sloped).reshape(-1, 4).T
+        owner = owner.astype(np.intp)
+        family = Linear(self.at[owner], np.column_stack([-side * slope, side]))
+        limits.add(family, -inf, side * kvar / (1e3 * mva) + FIXED_MARGIN, self.is_source[owner])
 
         # A piecewise-linear cost is an unknown of its own, which must lie above each of its segments.
         curves = [

@@ -38,7 +38,7 @@ class NodalLeg(NamedTuple):
     power: complex  # per unit; a generator's is the share that the leg gives, negated
     law: tuple[Term, ...] = ()
     generator: int = GROUND
-    least: float = 0.0  # the limits of its bus on m, if the leg is to ground
+    least: float = 0.0  # the limits of its bus on m, if they are across the leg
     most: float = np.inf
 
 

@@ -41,6 +41,8 @@ class StampedArea:
         )
         free, margin = ~np.isin(wiring.voltages, list(self.fixed)), FIXED_MARGIN * (self._v_min == self._v_max)
         low, high = np.where(free, self._v_min - margin, -inf), np.where(free, self._v_max + margin, inf)
+        self.service_rows = limits.add(wiring.service, low[wiring.across], high[wiring.across], True)
+        low[wiring.across], high[wiring.across] = -inf, inf
         self.voltage_rows = limits.add(Squares(wiring.voltages[:, None], 1), low, high, wiring.may_give)
         self.hold_rows = limits.add(Squares(self.legs.ends[self.legs.jumping], (1, -1)), -inf, inf, True)
 
@@ -68,14 +70,19 @@ class StampedArea:
 
     def _stamp_three_phase(self) -> Legs:
         legs, slots_at = [], self.wiring.slots_at
-        fed = {unit.bus for unit in self.area.generators if unit.source}
+        limited = {
+            (place.bus, frozenset((place.phase, place.service_to))): place.service_base
+            for place in self.wiring.places
+            if place.vm_max < inf
+        }
         for bus in self.area.buses:
             assert bus.phases is not None
             for a, b, kv, p_kw, q_kvar, law in bus.phases.legs:
                 at_a, at_b = slots_at(bus.id, (a, b))
                 leg = NodalLeg(at_a, at_b, 3 * (kv / bus.kv) ** 2, complex(p_kw, q_kvar) / (1e3 * self._mva), law)
-                limited_too = min(a, b) == 0 and max(a, b) in PHASES and bus.id not in fed
-                legs.append(leg._replace(least=bus.vm_min**2, most=bus.vm_max**2) if limited_too else leg)
+                if base := limited.get((bus.id, frozenset((a, b)))):
+                    leg = leg._replace(least=(base * bus.vm_min) ** 2, most=(base * bus.vm_max) ** 2)
+                legs.append(leg)
         for unit, slot in zip(self.area.generators, self.generators.slots.tolist(), strict=True):
             assert unit.phases is not None
             if unit.source:

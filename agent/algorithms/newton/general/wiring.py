@@ -57,6 +57,12 @@ class Wiring:
         keys = [(place.bus, place.phase or BALANCED_NODE) for place in self.places]
         self.voltages = self.slots.take(len(keys))
         self.node = dict(zip(keys, self.voltages.tolist(), strict=True))
+        # The places whose limits are not on their voltage to ground, and the linear forms of their service voltages.
+        across = [(k, place) for k, place in enumerate(self.places) if place.is_service and place.service_to]
+        self.across = np.array([k for k, _ in across], dtype=np.intp)
+        pairs = [(self.voltages[k], self.node[place.bus, place.service_to]) for k, place in across]
+        forms = [(1 / place.service_base, -1 / place.service_base) for _, place in across]
+        self.service = Squares(np.reshape(pairs, (-1, 2)), np.reshape(forms, (-1, 2)))
         self.unknowns: Array = (self.voltages[:, None] + range(SLOT)).ravel()
         self.above = search(neighbours(area), [area.name])  # the area's spanning tree
         self.lines = parallel_sets(area)
