@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 
 from agent.algorithms import BUILT_IN
 from agent.errors import InputError
+from agent.formats.document import some
 from agent.grid.conditions import AS_FILED, Conditions, Readings, Restriction
 from sim_host.execution.in_memory import InMemory
 from sim_host.execution.mpi.ranks import on_ranks
@@ -20,10 +21,10 @@ from sim_host.execution.udp.daemons import Daemons
 from sim_host.execution.udp.lan import RealLan
 from sim_host.execution.udp.local_daemons import Loopback
 from sim_host.feeders import is_circuit, load_profile
-from sim_host.model.notes import gathered_notes
-from sim_host.model.validate import amended
 from sim_host.model.conditions import with_horizon
 from sim_host.model.feeder import Feeder
+from sim_host.model.notes import gathered_notes
+from sim_host.model.validate import amended
 from sim_host.options import (
     FeederLike,
     FeederOptions,
@@ -97,7 +98,9 @@ def plan(
         with gathered_notes() as notes:
             horizon = load_profile(path, model, day, for_a_plan=True).horizon()
             if options.get("source_voltage") is not None and horizon.conditions[0].source_vm and not is_circuit(path):
-                raise InputError(f"{path} has a source_voltage column, which would override --source-voltage. Drop one.")
+                raise InputError(
+                    f"{path} has a source_voltage column, which would override --source-voltage. Drop one."
+                )
             model = with_horizon(model, horizon, str(path), in_one_area)
         return amended(model, notes=tuple(dict.fromkeys((*model.notes, *notes))))
 
@@ -110,7 +113,12 @@ def plan(
 
 
 def flow(
-    feeder: FeederLike, *, source_voltage: float | None = None, balanced: bool = False, three_phase: bool = False, out: FilePath | None = None
+    feeder: FeederLike,
+    *,
+    source_voltage: float | None = None,
+    balanced: bool = False,
+    three_phase: bool = False,
+    out: FilePath | None = None,
 ) -> Result:
     """A plain AC power flow with the feeder's own set-points."""
     model = FeederOptions(source_voltage=source_voltage, balanced=balanced, three_phase=three_phase).load(feeder)
@@ -200,7 +208,8 @@ def _carry_out(
     settings, publish, feeder, choice = options.settings, options.publish, testbed.feeder, None
     switched = [changer.id for changer in feeder.taps] + [bank.id for bank in feeder.capacitors]
     unmoved = [name for name in switched if options.taps and testbed.writes and name not in testbed.applied_elsewhere]
-    if options.taps and not 0 < len(unmoved) == len(switched):
+    all_are_stuck = len(unmoved) == len(switched) and bool(switched or feeder.fixed_taps)
+    if options.taps and not all_are_stuck:
         from sim_host.taps.choice import choose_positions  # scipy.optimize is slow to import
 
         choice = choose_positions(feeder, unmoved, measured, settings, options.compiled, publish)
@@ -209,6 +218,8 @@ def _carry_out(
     stays = "{} stays where the file has it, because no device takes its positions. " + LIST_IT
     fixed = {name: Restriction("no device", stays.format(name)) for name in unmoved}
     solution.answers.readings = solution.answers.readings.updated(Readings(restrictions=fixed))
+    if options.taps and feeder.fixed_taps:
+        solution.notes.append(f"maxtapchange=0 holds {some(list(feeder.fixed_taps))} where the file has it.")
     if purpose is Purpose.DRY_RUN:
         solution.notes.append("This was a dry run, so nothing was written.")
     result = as_result(solution)

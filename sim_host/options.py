@@ -47,7 +47,9 @@ class FeederOptions:
 
     def load(self, source: FeederLike) -> Feeder:
         if not isinstance(source, Feeder):
-            feeder = load_feeder(source, ampacities=self.ampacities, balanced=self.balanced, three_phase=self.three_phase)
+            feeder = load_feeder(
+                source, ampacities=self.ampacities, balanced=self.balanced, three_phase=self.three_phase
+            )
         elif self.ampacities:
             raise InputError("ampacities are read with the file. Pass ampacities=True to load_feeder instead.")
         elif self.three_phase and not (source.buses and source.three_phase):
@@ -108,7 +110,9 @@ class RunOptions(JobOptions, FeederOptions):
         """The feeder of a run on a testbed whose file names this one."""
         if self.feeder is not None:
             return self.load(self.feeder)
-        return replace(self, ampacities=False).load(load_feeder_beside(name, testbed, self.ampacities, self.three_phase))
+        return replace(self, ampacities=False).load(
+            load_feeder_beside(name, testbed, self.ampacities, self.three_phase)
+        )
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -13,7 +13,7 @@ from agent.devices.driver import DeviceError, Driver, Held, Refused, now
 from agent.devices.quantities import MEASURED, OUTPUTS, READ, VOLTS, clip
 from agent.devices.voltage import per_unit
 from agent.grid.conditions import Power, Ranges
-from agent.grid.elements import widest_kw, Bus, Generator
+from agent.grid.elements import Bus, Generator, widest_kw
 
 log = logging.getLogger("opf-agent")
 

@@ -208,9 +208,9 @@ def _narrowing(unit: Generator, before: Ranges, after: Ranges) -> str:
         if getattr(new, low) > getattr(old, low) + notable or getattr(new, high) < getattr(old, high) - notable:
             words.append(f"{getattr(new, low):z.4g} to {getattr(new, high):z.4g} {name}")
     if old.battery and new.battery and not words:
-        (low, high), (was_low, was_high) = new.battery.range_kw, old.battery.range_kw
-        if low > was_low + notable or high < was_high - notable:
-            words.append(f"{high:z.4g} kW" if low == -high else f"{low:z.4g} to {high:z.4g} kW")
+        (least, most), (was_least, was_most) = new.battery.range_kw, old.battery.range_kw
+        if least > was_least + notable or most < was_most - notable:
+            words.append(f"{most:z.4g} kW" if least == -most else f"{least:z.4g} to {most:z.4g} kW")
     if new.kva < old.kva - notable < inf:
         words.append(f"{new.kva:.4g} kVA")
     return " and ".join(words)

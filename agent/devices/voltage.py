@@ -47,7 +47,9 @@ def per_unit(shown: Mapping[str, float], device: Device, bus: Bus, unit: Generat
         is_single = len(legs) == 1 and set(good) <= {"a", "ab"}
         lines = {"ab": fmean(good.values())} if is_single and good else good
         letters = dict(zip(device.phases or (legs[0] if is_single else PHASES), "abc", strict=False))
-        between = {node: _between(letters.get(node, ""), letters.get(other, ""), lines) for node, other in pairs.items()}
+        between = {
+            node: _between(letters.get(node, ""), letters.get(other, ""), lines) for node, other in pairs.items()
+        }
         voltages = {f"{bus.id}.{node}": vm for node, vm in between.items() if vm}
     else:
         nodes = [node for node in bus.phases.nodes if node in PHASES]

@@ -44,7 +44,9 @@ def read_bytes(path: str | os.PathLike[str], most: int | None = None) -> bytes:
     return data
 
 
-def read_text(path: str | os.PathLike[str], *, exact_names: bool = False, drop_nul: bool = False, most: int | None = None) -> str:
+def read_text(
+    path: str | os.PathLike[str], *, exact_names: bool = False, drop_nul: bool = False, most: int | None = None
+) -> str:
     """The file's text with plain newlines, from UTF-8, UTF-16, UTF-32 or, failing those, Windows-1252.
 
     With `exact_names`, text outside `#` comments that looks like another code page is refused, not misspelt.

@@ -35,7 +35,9 @@ class Problem(NamedTuple, Generic[GridInTime]):
         if grid.horizon is None:
             return grid
         units = (
-            unit._replace(p_min_kw=battery.range_kw[0], p_max_kw=battery.range_kw[1]) if (battery := unit.battery) else unit
+            unit._replace(p_min_kw=battery.range_kw[0], p_max_kw=battery.range_kw[1])
+            if (battery := unit.battery)
+            else unit
             for unit in curtailable(grid.generators)
         )
         return with_rows(grid, generators=tuple(units), horizon=None)

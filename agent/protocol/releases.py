@@ -49,8 +49,10 @@ _SINCE = dict.fromkeys((Ability.MAIN_LINE, Ability.GENERAL_MODEL, Ability.CHECK,
 _SINCE |= dict.fromkeys((Ability.JUDGE_METERS, Ability.LEAVE_ALONE), Release.CURRENT)
 
 
-def why_too_old(release: Release, feeder: Area, settings: Settings, stale: bool, own: Grid, periods: Horizon | None) -> str:
-    """Why a daemon cannot serve a job, in words that follow its name; empty if it can. `own` and `periods` are its share."""
+def why_too_old(
+    release: Release, feeder: Area, settings: Settings, stale: bool, own: Grid, periods: Horizon | None
+) -> str:
+    """Why a daemon cannot serve its share of a job, in words that follow its name; empty if it can."""
     too_old = f"which is too old for this run; {UPGRADE}"
     if release is Release.V0_1:
         general = settings.algorithm == "newton" and (loop_in(feeder) or special_feature(feeder, settings.objective))

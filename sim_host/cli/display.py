@@ -13,7 +13,7 @@ import typer
 from agent.algorithms import find_method
 from sim_host.execution.events import Progress
 from sim_host.model.notes import Warned
-from sim_host.results.result import served, Result, print_json
+from sim_host.results.result import Result, print_json, served
 from sim_host.results.solution import VALID
 
 MOST_ROWS = 12

@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 from sim_host.cli import options as o
-from sim_host.cli.display import notes_to_show, MOST_ROWS, WIDTH, progress_line, shortened, table
+from sim_host.cli.display import MOST_ROWS, WIDTH, notes_to_show, progress_line, shortened, table
 from sim_host.results.result import Result
 from sim_host.results.solution import VALID
 

@@ -40,5 +40,11 @@ def run(testbed: o.TestbedPath, options: RunOptions, as_json: o.Json = False, mo
 @o.takes("source_voltage", "balanced", "three_phase", "out")
 def flow(feeder: o.FeederName, options: SolveOptions, as_json: o.Json = False) -> None:
     """Run a plain AC power flow with the file's own set-points."""
-    result = api.flow(feeder, source_voltage=options.source_voltage, balanced=options.balanced, three_phase=options.three_phase, out=options.out)
+    result = api.flow(
+        feeder,
+        source_voltage=options.source_voltage,
+        balanced=options.balanced,
+        three_phase=options.three_phase,
+        out=options.out,
+    )
     finish(result, as_json)

@@ -11,14 +11,14 @@ from typing import Any, NamedTuple
 
 from agent.errors import InputError, import_extra
 from agent.formats.document import did_you_mean
+from agent.formats.files import read_text
 from agent.memory import give_back_memory, making_rows
 from sim_host.feeders.profile import LIMITS, Profile, read_profile
 from sim_host.feeders.service_voltages import with_service_voltages
-from sim_host.model.conditions import MOST_PERIODS
-from sim_host.model.notes import gathered_notes
-from agent.formats.files import read_text
 from sim_host.feeders.yaml_format import read_yaml
+from sim_host.model.conditions import MOST_PERIODS
 from sim_host.model.feeder import Feeder
+from sim_host.model.notes import gathered_notes
 from sim_host.model.validate import amended, validate
 
 __all__ = ["BUILTIN_NAMES", "Feeder", "is_circuit", "load_feeder", "load_feeder_beside", "load_profile"]

@@ -4,8 +4,7 @@ That is the voltage to the neutral at a bus that has one, and between phases in 
 Elsewhere it is the voltage to ground. A zone is what lines join, up to the transformers.
 """
 
-from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import cache
 from math import sqrt
@@ -14,15 +13,14 @@ import numpy as np
 
 from agent.grid.elements import Bus, Line
 from agent.grid.phases import PHASES
-from agent.grid.topology import islands, search
+from agent.grid.topology import islands
+from sim_host.feeders.conductor_graph import Node, conductor_graph, is_transformer
 from sim_host.model.feeder import Feeder
 from sim_host.model.validate import amended
 from sim_host.powerflow.conductors import Conductors
 
-Node = tuple[str, int]
 LIVE = 0.5  # p.u.; a conductor with less is no phase
 STEPS_DOWN = 1.5  # the least ratio of a service transformer; a regulator has less
-_TRANSFORMERS = ("transformer.", "autotrans.", "trafo")
 
 
 def with_service_voltages(feeder: Feeder) -> Feeder:
@@ -42,8 +40,8 @@ def with_service_voltages(feeder: Feeder) -> Feeder:
 
 class _Wiring:
     def __init__(self, feeder: Feeder) -> None:
-        wires = tuple(line for line in feeder.lines if not _is_transformer(line))
-        windings = [line for line in feeder.lines if _is_transformer(line)]
+        wires = tuple(line for line in feeder.lines if not is_transformer(line))
+        windings = [line for line in feeder.lines if is_transformer(line)]
         self._zone = {bus: piece[0] for piece in islands(replace(feeder, lines=wires)) for bus in piece}
         self._fed = {unit.bus for unit in feeder.generators if unit.source}
         self._voltages = cache(lambda: _linear_voltages(feeder))
@@ -54,17 +52,7 @@ class _Wiring:
             self._legs[unit.bus] += unit.phases.legs if unit.phases and not unit.source else ()
         self._in_wye = self._zones_in_wye(windings)
 
-        # A conductor is in use if anything but lines is connected to it, and spare if not.
-        joined: dict[Node, list[Node]] = defaultdict(list)
-        used = {(bus, node) for bus, legs in self._legs.items() for leg in legs for node in leg}
-        used |= {(unit.bus, a) for unit in feeder.generators if unit.source and unit.phases for a, _ in unit.phases.legs}
-        used |= {node for line in windings for node in _terminals(line)}
-        for line in wires:
-            for node, other in _conductors(line):
-                joined[node].append(other or node)
-                used.update([] if other else [node])  # its other end is grounded
-        self._on_lines = set(joined)
-        self._in_use = set(search(joined, used))
+        self._joined, self._in_use = conductor_graph(feeder)
 
     def _zones_in_wye(self, windings: list[Line]) -> set[str]:
         """A service transformer from one phase to the neutral is a load in wye.
@@ -77,7 +65,10 @@ class _Wiring:
         for line in windings:
             assert line.phases is not None
             from_nodes, to_nodes, from_kv, _, _ = line.phases
-            for bus, nodes, ratio in ((line.from_bus, from_nodes, from_kv / line.kv), (line.to_bus, to_nodes, line.kv / from_kv)):
+            for bus, nodes, ratio in (
+                (line.from_bus, from_nodes, from_kv / line.kv),
+                (line.to_bus, to_nodes, line.kv / from_kv),
+            ):
                 if sum(node in PHASES for node in nodes) == 1 and (ratio > STEPS_DOWN or zone[bus] not in loaded):
                     found.add(zone[bus])
         return found
@@ -99,7 +90,9 @@ class _Wiring:
         returns = [max(leg) for leg in self._legs[bus] if min(leg) in PHASES and max(leg) not in PHASES]
         if returns:
             return max(sorted(returns), key=returns.count)
-        brought = (n for n in sorted(nodes) if n not in PHASES and (bus, n) in self._on_lines and (bus, n) in self._in_use)
+        brought = (
+            n for n in sorted(nodes) if n not in PHASES and (bus, n) in self._joined and (bus, n) in self._in_use
+        )
         return next((node for node in brought if abs(self._voltages().get((bus, node), 0j)) < LIVE), 0)
 
     def _is_split_phase(self, bus: str, phases: list[int]) -> bool:
@@ -108,31 +101,6 @@ class _Wiring:
             return False
         one, other = (self._voltages().get((bus, node), 0j) for node in phases)
         return abs(one + other) < 0.2 and abs(abs(one) - 1) < abs(abs(one - other) / sqrt(3) - 1)
-
-
-def _is_transformer(line: Line) -> bool:
-    return line.id.startswith(_TRANSFORMERS) or (line.phases is not None and line.phases.from_kv != line.kv)
-
-
-def _terminals(line: Line) -> list[Node]:
-    assert line.phases is not None
-    return [(line.from_bus, n) for n in line.phases.from_nodes] + [(line.to_bus, n) for n in line.phases.to_nodes]
-
-
-def _conductors(line: Line) -> Iterator[tuple[Node, Node | None]]:
-    """Each terminal, with the one at the other end of its conductor: the two have the same row, but for its sign."""
-    assert line.phases is not None
-    terminals, near = _terminals(line), len(line.phases.from_nodes)
-    if len(terminals) == 2:
-        yield from zip(terminals, terminals[::-1], strict=True)
-        return
-    y = np.hypot(line.phases.g_s, line.phases.b_s).reshape(len(terminals), -1)
-    own = np.sqrt(y.diagonal()) + 1e-150
-    coupling = y / np.outer(own, own)  # 1 along a conductor, and less between two
-    coupling[:near, :near] = coupling[near:, near:] = 0.0
-    partners = coupling.argmax(axis=1).tolist()
-    for k, partner in enumerate(partners):
-        yield terminals[k], terminals[partner] if partners[partner] == k and coupling[k, partner] else None
 
 
 def _linear_voltages(feeder: Feeder) -> Mapping[Node, complex]:

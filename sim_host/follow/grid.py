@@ -2,21 +2,18 @@
 
 import contextlib
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from statistics import fmean
-from typing import Any
 
 import numpy as np
 
 from agent.devices.curves import on_curves
-from agent.errors import InputError
 from agent.grid.conditions import Conditions, under
-from agent.grid.elements import Generator, place_ids, voltage_places
+from agent.grid.elements import Generator, voltage_places
 from agent.grid.layouts import Layouts
 from agent.grid.phases import PHASES
-from sim_host.model.notes import warn
+from sim_host.feeders import is_circuit
 from sim_host.follow.day import PlantState
 from sim_host.follow.staging import Staging
 from sim_host.follow.units import available_kw, output
@@ -39,17 +36,14 @@ def true_feeder(staging: Staging, conditions: Conditions) -> Feeder:
 @contextlib.contextmanager
 def open_grid(staging: Staging) -> Iterator[tuple[str, Respond]]:
     """The plant's kind, and how it responds."""
-    origin = staging.plant.origin
-    is_circuit = origin.lower().endswith(".dss")
-    if is_circuit and any(now.legs or now.loads or now.source_vm for now in staging.profile.steps):
-        warn("%s: OpenDSS can be given only factors by bus, so the plant is our own power flow.", origin)
-    elif is_circuit:
-        from sim_host.feeders.opendss.engine import settled_circuit
-
-        with settled_circuit(Path(origin)) as settled:
-            yield "OpenDSS", _Circuit(staging, settled.dss)
+    path = Path(staging.plant.origin)
+    if not (staging.plant.three_phase and is_circuit(path)):
+        yield "power flow", partial(_flow, staging, Layouts())
         return
-    yield "power flow", partial(_flow, staging, Layouts())
+    from sim_host.feeders.opendss.plant import open_plant
+
+    with open_plant(path) as circuit:
+        yield "OpenDSS", partial(_in_opendss, staging, circuit.flow)
 
 
 def _flow(
@@ -63,39 +57,16 @@ def _flow(
     return _state(feeder, service_pu(feeder, flow).tolist(), flow.loss_kw, flow.source_kw)
 
 
-class _Circuit:
-    """Taps, capacitors and switches stay where the file's own solution leaves them."""
-
-    def __init__(self, staging: Staging, dss: Any) -> None:
-        self._feeder, self._scale, self._dss = staging.plant, 1 + staging.load_error, dss
-        self._loads = [
-            (load.Name(), dss.CktElement.BusNames()[0].partition(".")[0].lower(), load.kW(), load.kvar())
-            for load in dss.Loads
-        ]
-        self._nodes = place_ids(self._feeder.buses)
-        self._defined = False
-
-    def __call__(self, now: Conditions, power: Mapping[str, complex], source_vm: Mapping[str, float]) -> PlantState:
-        from sim_host.feeders.opendss import setpoints_dss
-        from sim_host.feeders.opendss.engine import solve
-
-        dss = self._dss
-        for name, bus, kw, kvar in self._loads:  # LoadMult would pass over fixed loads
-            factor = now.load_factors.get(bus, now.load) * self._scale
-            dss.Text.Command(f"Edit load.{name} kW={factor * kw:.12g} kvar={factor * kvar:.12g}")
-        rows = [{"id": name, "p_kw": value.real, "q_kvar": value.imag} for name, value in power.items()]
-        feeder = replace(self._feeder, held_state="") if self._defined else self._feeder
-        for command in filter(None, setpoints_dss(feeder, {"generators": rows}).splitlines()):
-            again = self._defined and command.startswith("New ")
-            dss.Text.Command("Edit " + command.removeprefix("New ") if again else command)
-        self._defined = True
-        try:
-            solve(dss, Path(feeder.origin))
-        except InputError:
-            return PlantState()
-        vm = dict(zip(map(str.lower, dss.Circuit.AllNodeNames()), dss.Circuit.AllBusMagPu(), strict=True))
-        loss_kw, source_kw = dss.Circuit.Losses()[0] / 1e3, -dss.Circuit.TotalPower()[0]
-        return _state(feeder, [vm[node] for node in self._nodes], loss_kw, source_kw)
+def _in_opendss(
+    staging: Staging,
+    flow_of: Callable[[Feeder, Mapping[str, complex]], tuple[list[float], float, float] | None],
+    now: Conditions,
+    power: Mapping[str, complex],
+    source_vm: Mapping[str, float],  # empty, since no three-phase source takes orders
+) -> PlantState:
+    feeder = true_feeder(staging, now)
+    flow = flow_of(feeder, power)
+    return PlantState() if flow is None else _state(feeder, *flow)
 
 
 def _state(feeder: Feeder, vm_pu: list[float], loss_kw: float, source_kw: float) -> PlantState:

@@ -70,7 +70,11 @@ def _verdict(result: Result) -> Text:
         curves, without = (result.totals[side + "steps_outside_limits"] for side in ("curves_", "uncontrolled_"))
         limits += f", against {curves} on IEEE 1547's curves alone and {without} with no control"
     good = result.status == "converged" and not outside
-    return Text("\n".join([said, f"{limits}.", *result.notes]), sentence(result.status.replace("_", " ")), "good" if good else "bad")
+    return Text(
+        "\n".join([said, f"{limits}.", *result.notes]),
+        sentence(result.status.replace("_", " ")),
+        "good" if good else "bad",
+    )
 
 
 def _over_time(figure: Figure, steps: Sequence[Row]) -> Figure:

@@ -13,11 +13,11 @@ from agent.formats.document import Document
 from agent.grid.conditions import Conditions
 from agent.grid.horizon import Horizon
 from agent.runtime.settings import SCENARIO, Settings
-from sim_host.model.notes import warn
 from sim_host.execution.suitability import require_suitable
 from sim_host.feeders import Feeder, load_profile
 from sim_host.feeders.profile import HOUR, Profile, seconds_of
 from sim_host.model.conditions import with_horizon
+from sim_host.model.notes import warn
 
 FORMAT = 1
 USUAL = Settings(curtail=True, feedback=True)

@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 from agent.formats.document import Section
 from agent.grid.elements import Generator
-from sim_host.model.notes import warn
 from sim_host.execution.udp.local_daemons import MOST_DAEMONS
 from sim_host.feeders import Feeder, load_feeder_beside
 from sim_host.feeders.profile import Profile
@@ -15,6 +14,7 @@ from sim_host.follow.devices.servers import KINDS
 from sim_host.follow.devices.traits import Traits
 from sim_host.follow.scenario import Scenario, ScenarioFile
 from sim_host.follow.units import within_rating
+from sim_host.model.notes import warn
 
 TIMEOUT_S = 3.0  # unless the file gives one
 ACTIONS = ("kill", "restart", "hang", "drop", "stick", "skew")

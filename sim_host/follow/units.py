@@ -15,6 +15,9 @@ def available_kw(unit: Generator, conditions: Conditions) -> float:
 
 def output(unit: Generator, conditions: Conditions, setpoint: Setpoint = ON_ITS_OWN) -> complex:
     """On its own, a solar unit gives all that it has at the file's power factor, and another the file's set-point."""
+    if held := conditions.held.get(unit.id):
+        return complex(*held)
+    unit = unit_under(unit, Conditions(ranges=conditions.ranges))
     (kw, kvar), own_kvar, most_kw = setpoint, unit.q_kvar, available_kw(unit, conditions)
     if unit.solar:
         kw = min(most_kw, inf if kw is None else kw)

@@ -11,12 +11,14 @@ from agent.grid.elements import LOWEST_VM, MOST_VM, Bus, Generator, depends_on_v
 from agent.grid.horizon import Horizon
 from agent.grid.phases import PHASES
 from agent.grid.problem import stored_energy
-from sim_host.model.notes import note, warn
 from sim_host.model.feeder import Feeder, NoCosts
+from sim_host.model.notes import note, warn
 from sim_host.model.validate import amended
 
 MOST_PERIODS = 2016  # three weeks of quarter-hours
-MOST_SHARED_PERIODS = 168  # where areas exchange bids: a week of hours, with which a three-phase bid just fits a message
+MOST_SHARED_PERIODS = (
+    168  # where areas exchange bids: a week of hours, with which a three-phase bid just fits a message
+)
 MOST_VOLTAGES = 500_000  # nodes times periods
 ALL = ""  # in place of a name: every bus or unit that is not named
 
@@ -101,7 +103,9 @@ def conditions_from(feeder: Feeder, given: Mapping[str, Mapping[str, float]], ti
 
 def _sun_scaled(feeder: Feeder) -> list[Generator]:
     names = set(feeder.sun_scaled)
-    return [unit for unit in feeder.generators if unit.id in names and not (unit.solar or unit.battery)] if names else []
+    return (
+        [unit for unit in feeder.generators if unit.id in names and not (unit.solar or unit.battery)] if names else []
+    )
 
 
 def note_reach(feeder: Feeder, given: Mapping[str, Mapping[str, float]]) -> None:
@@ -116,9 +120,9 @@ def note_reach(feeder: Feeder, given: Mapping[str, Mapping[str, float]]) -> None
             note(f"runpp makes {some(shared)} depend on voltage as its bus's loads do. Here that part follows `load`.")
     if dark := [unit.id for unit in scaled if unit not in lit and unit.id not in given.get("available_kw", {})]:
         warn(f"The profile has no `sun` for {some(dark)}, which so stays as the file has it, by night too.")
-    if ALL in given.get("price", {}):
-        if curved := [unit.id for unit in feeder.generators if unit.source and unit.cost_per_mw2h]:
-            note(f"The price replaces the linear and piecewise costs of {some(curved)}. Its quadratic cost stays.")
+    curved = [unit.id for unit in feeder.generators if unit.source and unit.cost_per_mw2h]
+    if curved and ALL in given.get("price", {}):
+        note(f"The price replaces the linear and piecewise costs of {some(curved)}. Its quadratic cost stays.")
 
 
 def _leg_powers(
@@ -150,7 +154,9 @@ def with_horizon(feeder: Feeder, horizon: Horizon, origin: str, in_one_area: boo
     alone = min(MOST_PERIODS, MOST_VOLTAGES // nodes)
     if periods > (most := alone if in_one_area else min(alone, MOST_SHARED_PERIODS)):
         has = f"it reaches over {periods}" if horizon.rolling else f"it has {periods}"
-        whole = f", or plan it in one area on this machine, for up to {alone}" * (periods <= alone and not horizon.rolling)
+        whole = f", or plan it in one area on this machine, for up to {alone}" * (
+            periods <= alone and not horizon.rolling
+        )
         raise InputError(f"{origin}: {has} rows, and a plan of {feeder.name} may have {most}. Use fewer{whole}.")
     for unit in feeder.generators:
         if battery := unit.battery:

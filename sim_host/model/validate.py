@@ -97,7 +97,8 @@ def _type_problem(field: RowField, value: object) -> str:
     if field.type is str and not isinstance(value, str):
         return f"{field.name} is {value!r:.40}. Give it as text."
     if field.type == Curve and not _are_pairs(value):
-        return f"its {'cost points' if 'cost' in field.name else field.name} must be a tuple of pairs, such as ((0, 0), (500, 20))."
+        name = "cost points" if "cost" in field.name else field.name
+        return f"its {name} must be a tuple of pairs, such as ((0, 0), (500, 20))."
     return ""
 
 

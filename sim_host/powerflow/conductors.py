@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
+from agent.grid.elements import Generator
 from agent.grid.phases import CONSTANT_POWER, Leg
 from sim_host.model.feeder import Feeder
 
@@ -80,6 +81,7 @@ class Conductors:
         self.load_count = len(legs)
         sources: list[Block] = []
         self.emf = np.zeros(size, complex)
+        self.fixed_amps = np.zeros(size, complex)  # out of each node, whatever its voltage
         outputs = {own[:4]: own.legs for own in feeder.own_outputs if own.id in uncontrolled}
         self.own_legs: dict[int, slice] = {}  # by the generator's place in the feeder
         for k, (unit, kva) in enumerate(zip(feeder.generators, power, strict=True)):
@@ -90,8 +92,7 @@ class Conductors:
                 z = np.array(own.r_ohm) + 1j * np.array(own.x_ohm)
                 y = np.linalg.inv(z.reshape(len(nodes), -1)).ravel()
                 sources.append((nodes, y.real.tolist(), y.imag.tolist()))
-                magnitude = np.array(own.vm_share) * (unit.vm_pu or 1.0) * self.base[nodes]
-                self.emf[nodes] = magnitude * np.exp(1j * np.radians(own.va_deg))
+                self._set_emf(unit)
             elif tuple(leg[:2] for leg in given) == own.legs:
                 self.own_legs[k] = slice(len(legs), len(legs) + len(given))
                 legs += ((unit.bus, leg) for leg in given)
@@ -104,6 +105,21 @@ class Conductors:
 
     def at(self, bus: str, nodes: Iterable[int]) -> list[int]:
         return [self.index[bus, node] for node in nodes]
+
+    def update(self, feeder: Feeder) -> None:
+        """Take the loads' powers and the sources' voltages from the same feeder under other conditions."""
+        legs = (leg for bus in feeder.buses if bus.phases for leg in bus.phases.legs)
+        self.leg_kva[: self.load_count] = [complex(leg.p_kw, leg.q_kvar) for leg in legs]
+        self._scale_terms()
+        for unit in feeder.generators:
+            if unit.source:
+                self._set_emf(unit)
+
+    def _set_emf(self, source: Generator) -> None:
+        assert source.phases is not None
+        nodes = self.at(source.bus, [a for a, _ in source.phases.legs])
+        magnitude = np.array(source.phases.vm_share) * (source.vm_pu or 1.0) * self.base[nodes]
+        self.emf[nodes] = magnitude * np.exp(1j * np.radians(source.phases.va_deg))
 
     def _set_legs(self, legs: list[tuple[str, Leg]]) -> None:
         ends = [
@@ -122,9 +138,12 @@ class Conductors:
         }
         terms = np.array([(k, *span) for k, (_, leg) in enumerate(legs) for span in spans[leg.law]]).reshape(-1, 6)
         self._leg = terms[:, 0].astype(np.intp)
-        self._from, self._exponent, p, q, self._to = terms[:, 1:].T
-        self._kva = p * self.leg_kva.real[self._leg] + 1j * q * self.leg_kva.imag[self._leg]
+        self._from, self._exponent, self._p, self._q, self._to = terms[:, 1:].T
         self._sum = _summing(self._leg, len(legs))
+        self._scale_terms()
+
+    def _scale_terms(self) -> None:
+        self._kva = self._p * self.leg_kva.real[self._leg] + 1j * self._q * self.leg_kva.imag[self._leg]
 
     def leg_power(self, across: Array) -> tuple[Array, Array]:
         """What each leg draws, and its derivative by the logarithm of the voltage."""
@@ -135,20 +154,23 @@ class Conductors:
     def drawn(self, voltage: Array) -> Array:
         """The current out of each node into everything but the sources."""
         across = self.across @ voltage
-        current = self.across.T @ np.conj(self.leg_power(across)[0] / across)
+        current = self.across.T @ np.conj(self.leg_power(across)[0] / across) + self.fixed_amps
         return np.asarray(current + sum(part.gather @ part.currents(voltage) for part in (self.lines, self.shunts)))
 
     def mismatch(self, voltage: Array) -> Array:
         return np.asarray(self.drawn(voltage) + self.sources.gather @ self.sources.currents(voltage - self.emf))
 
-    def linear_voltage(self, load_share: float) -> Array:
-        """With no generation, and each load as an impedance that draws that share of its rating."""
+    def linear_matrix(self, load_share: float) -> Any:
+        """The admittances with no generation, and each load as an impedance that draws that share of its rating."""
         y = np.conj(self.leg_kva) / self.leg_kv**2 * load_share
         y[self.load_count :] = 0
         matrix = self.y + self.across.T @ sparse.diags_array(y) @ self.across
         if not load_share:  # a neutral that only loads hold then has no equation
             matrix += sparse.diags_array((matrix.diagonal() == 0).astype(float))
-        return solve(matrix, self.sources.matrix() @ self.emf, self.base)
+        return matrix
+
+    def linear_voltage(self, load_share: float) -> Array:
+        return solve(self.linear_matrix(load_share), self.sources.matrix() @ self.emf, self.base)
 
 
 def solve(matrix: Any, right: Array, base: Array) -> Array:

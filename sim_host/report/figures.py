@@ -14,7 +14,7 @@ from sim_host.report import style
 from sim_host.report.drawing import bus_of
 from sim_host.report.style import LIMIT, MARKERS, MOST_VECTORS, charted, colour, column, label, name_ticks, panels
 from sim_host.report.traffic import RunTraffic
-from sim_host.results.result import served, Result
+from sim_host.results.result import Result, served
 from sim_host.saving import Row
 
 Runs = Mapping[str, Result]  # by the name to show

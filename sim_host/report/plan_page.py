@@ -31,7 +31,13 @@ def plan_page(feeder: Feeder, result: Result) -> Page:
     page.add("Periods", DataTable("steps", _STEPS, steps, "Each time is the start of a period."))
     for title, name in (("Set-points", "generators"), ("Buses", "buses")):
         page.add(
-            title, DataTable(name, columns("time", *columns_for(name, page.data[name])), page.data[name], f"All {name} in every period.")
+            title,
+            DataTable(
+                name,
+                columns("time", *columns_for(name, page.data[name])),
+                page.data[name],
+                f"All {name} in every period.",
+            ),
         )
     return page
 
@@ -82,6 +88,8 @@ def _batteries(feeder: Feeder, steps: Sequence[Row]) -> Figure | None:
 @charted("voltages", "The band between the lowest and the highest voltage.")
 def _voltages(steps: Sequence[Row]) -> Figure:
     figure, (axes,) = panels(height=2.8)
-    draw_band(axes, column(steps, "service_min"), column(steps, "service_max"), color=BLUE, alpha=0.3, label="all buses")
+    draw_band(
+        axes, column(steps, "service_min"), column(steps, "service_max"), color=BLUE, alpha=0.3, label="all buses"
+    )
     axes.set_ylabel("voltage (p.u.)")
     return label_times(figure, steps)

@@ -13,7 +13,6 @@ from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
 from agent.grid.elements import Line
-from agent.grid.phases import PHASES
 from sim_host.model.feeder import Feeder
 from sim_host.report.drawing import bus_of
 from sim_host.report.figures import Runs

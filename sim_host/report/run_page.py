@@ -10,7 +10,7 @@ from sim_host.report.figures import Runs, line_kva
 from sim_host.report.page import Column, DataTable, Page, Part, Text, columns, sentence
 from sim_host.report.profile import voltage_profile
 from sim_host.report.traffic import RunTraffic
-from sim_host.results.result import served, Result, before
+from sim_host.results.result import Result, before, served
 from sim_host.results.solution import VALID
 from sim_host.saving import Row
 

@@ -178,6 +178,8 @@ def _generators(feeder: Feeder, flow: Flow, throughput: Mapping[str, float]) -> 
 
 
 def _has_room(unit: Generator, limit: UnitLimit) -> bool:
-    return limit.key.endswith("_points") or (limit.unit != "kvar" and unit.p_min_kw < unit.p_max_kw) or (
-        limit.unit != "kW" and unit.q_min_kvar < unit.q_max_kvar
+    return (
+        limit.key.endswith("_points")
+        or (limit.unit != "kvar" and unit.p_min_kw < unit.p_max_kw)
+        or (limit.unit != "kW" and unit.q_min_kvar < unit.q_max_kvar)
     )

@@ -10,8 +10,8 @@ from agent.devices.driver import DeviceError, Driver
 from agent.devices.keys import Problems, stated_keys
 from agent.devices.modbus.connection import Connection, Unit
 from agent.formats.addresses import parse_address
-from agent.grid.elements import widest_kw
 from agent.grid.conditions import Ranges
+from agent.grid.elements import widest_kw
 
 # Daemons of releases 0.1 and 0.2 digest the keys of both drivers as one row, in this order and with these defaults.
 _DIGESTED_SINCE_0_1 = {

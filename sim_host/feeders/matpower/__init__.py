@@ -12,11 +12,11 @@ from agent.errors import InputError
 from agent.formats.document import some
 from agent.formats.files import read_text
 from agent.grid.elements import Bus, Curve, Generator, Line
-from sim_host.model.notes import warn
 from sim_host.feeders.matpower.statements import run_case
 from sim_host.feeders.matpower.tables import ISOLATED, PV, REFERENCE, CaseTables, Columns, read_tables
 from sim_host.feeders.matpower.values import Matrix
 from sim_host.model.feeder import Feeder
+from sim_host.model.notes import warn
 
 UNKNOWN_KV = 1.0  # stands in for a baseKV of 0; per-unit results do not depend on it
 _CURVE_KEYS = ("PC1", "PC2", "QC1MIN", "QC1MAX", "QC2MIN", "QC2MAX")

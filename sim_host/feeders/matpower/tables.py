@@ -78,7 +78,9 @@ def read_tables(case: dict[str, Value], origin: str) -> CaseTables:
         problems += _bad_rows(bus, gen, branch)
     if problems:
         raise InputError(*capped(f"{origin}: {problem}." for problem in problems))
-    return CaseTables(base_mva, bus, gen, branch, case.get("gencost"), any(_is_set(case.get(field)) for field in ("N", "user_costs")))
+    return CaseTables(
+        base_mva, bus, gen, branch, case.get("gencost"), any(_is_set(case.get(field)) for field in ("N", "user_costs"))
+    )
 
 
 def _first_rows(bad: Matrix) -> Matrix:

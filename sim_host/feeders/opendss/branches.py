@@ -141,7 +141,7 @@ def grounded(feeder: Feeder) -> Feeder:
     wires = tuple(line for line in feeder.lines if not line.id.startswith("transformer."))
     zone = {bus: piece[0] for piece in islands(replace(feeder, lines=wires)) for bus in piece}
     fed = {zone[unit.bus] for unit in feeder.generators if unit.source}
-    matrices = {line.id: _square(p.g_s, p.b_s) for line in feeder.lines if (p := line.phases)}
+    matrices = {line.id: square(p.g_s, p.b_s) for line in feeder.lines if (p := line.phases)}
     earthed = {zone[bus.id] for bus in feeder.buses if bus.phases and _is_earthed(bus.phases)}
     floating: defaultdict[str, list[tuple[str, dict[int, int]]]] = defaultdict(list)
     for line in feeder.lines:
@@ -165,7 +165,7 @@ def grounded(feeder: Feeder) -> Feeder:
                 matrices[name][k, k] += tie / sharing[node]
         if zone[bus] in earthed and (own := buses[bus].phases):
             shunt = np.diag([-tie if node in sharing else 0j for node in own.nodes])
-            g, b = flat(shunt + _square(own.g_s, own.b_s) if own.g_s else shunt)
+            g, b = flat(shunt + square(own.g_s, own.b_s) if own.g_s else shunt)
             buses[bus] = buses[bus]._replace(phases=own._replace(g_s=g, b_s=b))
     lines = (
         line._replace(phases=p._replace(b_s=flat(matrices[line.id])[1])) for line in feeder.lines if (p := line.phases)
@@ -184,7 +184,7 @@ def _ends(line: Line) -> dict[str, dict[int, int]]:
 
 
 def _is_earthed(bus: BusPhases) -> bool:
-    by_shunt = bool(bus.g_s) and not _floats(_square(bus.g_s, bus.b_s), slice(None))
+    by_shunt = bool(bus.g_s) and not _floats(square(bus.g_s, bus.b_s), slice(None))
     return by_shunt or any(0 in (leg.a, leg.b) for leg in bus.legs)
 
 
@@ -198,6 +198,6 @@ def flat(y: Matrix) -> tuple[tuple[float, ...], tuple[float, ...]]:
     return tuple(y.real.ravel().tolist()), tuple(y.imag.ravel().tolist())
 
 
-def _square(g_s: tuple[float, ...], b_s: tuple[float, ...]) -> Matrix:
+def square(g_s: tuple[float, ...], b_s: tuple[float, ...]) -> Matrix:
     """The reverse of `flat`."""
     return np.asarray(np.array(g_s) + 1j * np.array(b_s)).reshape(round(sqrt(len(g_s))), -1)

@@ -16,6 +16,7 @@ from sim_host.feeders.opendss.branches import BranchMatrix, Node, carry_loss, co
 from sim_host.feeders.opendss.controls import CONTROLS_OFF, controlled_inverters
 from sim_host.feeders.opendss.elements import HELD_UNITS, Matrix, kind_of
 from sim_host.feeders.opendss.loads import load_legs
+from sim_host.feeders.opendss.storage import with_battery
 from sim_host.model.feeder import OwnOutput
 
 VM_MIN, VM_MAX = 0.95, 1.05
@@ -30,6 +31,7 @@ class Circuit:
         self.kv: dict[str, float] = {}
         self.shunts: dict[str, Matrix] = {}
         self.legs: defaultdict[str, list[Leg]] = defaultdict(list)
+        self.leg_loads: defaultdict[str, list[str]] = defaultdict(list)  # by bus, the load that each leg is of
         self.lines: list[Line] = []
         self.generators: list[Generator] = []
         self.outputs: list[OwnOutput] = []
@@ -37,6 +39,7 @@ class Circuit:
         self.dead: list[str] = []  # loads and units that no source reaches
         self.scaled: list[str] = []  # loads whose law is fitted to OpenDSS's power
         self.uneven: list[str] = []  # units that do not give their set-point in equal shares
+        self.plan_notes: list[str] = []
         self.inverters = controlled_inverters(dss)
         self.controlled = self.inverters if dss.Solution.ControlMode() != CONTROLS_OFF else {}
 
@@ -139,6 +142,7 @@ class Circuit:
     def add_load(self, name: str, bus: str, legs: list[Leg]) -> None:
         live = [leg for leg in legs if all((bus, node) in self.live for node in leg[:2] if node)]
         self.legs[bus] += live
+        self.leg_loads[bus] += [name] * len(live)
         if len(live) < len(legs):
             self.dead.append(f"part of {name}" if live else name)
 
@@ -159,7 +163,9 @@ class Circuit:
         held = kind in HELD_UNITS or bool(dead)
         if held:
             unit = units.held_unit(self.dss, name, bus, [node for _, node in dead])
-            unit = unit._replace(battery=units.battery(self.dss)) if kind == "storage" else unit
+            if kind == "storage":
+                unit, notes = with_battery(self.dss, unit)
+                self.plan_notes += notes
         elif kind == "pvsystem":
             unit = units.pv_system(self.dss, name, bus, name in self.controlled)
         else:

@@ -1,6 +1,6 @@
 """What OpenDSS's controls have moved, and the regulators and capacitors that they can move."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -73,8 +73,15 @@ def switch_state(dss: Any, name: str) -> list[str]:
 
 def with_stepped(feeder: Feeder, dss: Any) -> Feeder:
     """This switches the engine's capacitors, so it comes after all else has been read."""
-    taps = tuple(_regulators(dss, feeder))
-    return amended(feeder, taps=taps, capacitors=tuple(_capacitors(dss, feeder)))
+    text, windings, frozen = dss.Properties.Value, {}, []
+    for _ in elements(dss, ("regcontrol",)):
+        if int(text("maxtapchange")):
+            windings[text("transformer").lower()] = int(text("tapwinding"))
+        else:
+            frozen.append(text("transformer").lower())
+    fixed = tuple(f"transformer.{name}" for name in frozen if name not in windings)
+    taps = tuple(_regulators(dss, feeder, windings))
+    return amended(feeder, taps=taps, fixed_taps=fixed, capacitors=tuple(_capacitors(dss, feeder)))
 
 
 def switching_commands(name: str, steps: int, steps_on: int) -> list[str]:
@@ -82,9 +89,8 @@ def switching_commands(name: str, steps: int, steps_on: int) -> list[str]:
     return [f"Close {name} 1", f"Edit {name} states=[{' '.join('01'[k < steps_on] for k in range(steps))}]"]
 
 
-def _regulators(dss: Any, feeder: Feeder) -> Iterator[TapChanger]:
-    text = dss.Properties.Value
-    windings = {text("transformer").lower(): int(text("tapwinding")) for _ in elements(dss, ("regcontrol",))}
+def _regulators(dss: Any, feeder: Feeder, windings: Mapping[str, int]) -> Iterator[TapChanger]:
+    """`windings` has the tapped one of each transformer."""
     for target, winding in windings.items():
         name, own = f"transformer.{target}", dss.Transformers
         if dss.Circuit.SetActiveElement(name) < 0:  # an AutoTrans, whose tap is no plain ratio at one bus

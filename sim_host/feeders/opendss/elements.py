@@ -53,6 +53,12 @@ def node_kv(dss: Any) -> dict[int, complex]:
     return dict(zip(dss.CktElement.NodeOrder(), (phasors(dss.CktElement.Voltages()) / 1000).tolist(), strict=True))
 
 
+def engine_voltages(dss: Any, nodes: Sequence[tuple[str, int]]) -> Matrix:
+    """In kV, at each bus and node."""
+    found = dict(zip(map(str.lower, dss.Circuit.YNodeOrder()), phasors(dss.Circuit.YNodeVArray()) / 1000, strict=True))
+    return np.array([found[f"{bus}.{node}"] for bus, node in nodes])
+
+
 def listed(text: str) -> list[str]:
     return text.strip("[]() ").replace(",", " ").lower().split()
 

@@ -5,15 +5,15 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
-from math import isclose, sqrt
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from agent.errors import InputError, import_extra
 from agent.formats.document import some
+from sim_host.feeders.opendss.bases import base_command, fill_bases
 from sim_host.feeders.opendss.controls import CONTROLS_OFF, STATIC
-from sim_host.feeders.opendss.elements import CONTROLS, KNOWN, UNITS, WHOLE_MATRIX, WINDINGS, elements, kind_of, listed
-from sim_host.feeders.opendss.script import CONTROLS_UNSETTLED, Script, faults, said
+from sim_host.feeders.opendss.elements import CONTROLS, KNOWN, UNITS, WHOLE_MATRIX, elements, kind_of
+from sim_host.feeders.opendss.script import CONTROLS_UNSETTLED, LateFrequency, Script, faults, said
 
 _CONTROL_ROUNDS = 200
 _PERMISSIONS = ("AllowChangeDir", "AllowEditor", "AllowDOScmd", "AllowForms")
@@ -37,9 +37,7 @@ def settled_circuit(path: Path) -> Iterator[Settled]:
         dss = _context(shared)
         try:
             dss.Basic.DataPath(scratch)
-            dss.Text.Command("set DefaultBaseFrequency=60")
-            script = Script(dss, Path(scratch))
-            script.run(path)
+            script = _run(dss, path, Path(scratch))
             if problems := list(_unmodelled(dss)):
                 raise InputError(*(f"{path}: {problem}" for problem in problems))
             settled = Settled(dss, [], script.warnings)
@@ -61,12 +59,32 @@ def _context(shared: Any) -> Any:
     return shared.NewContext()
 
 
+def _run(dss: Any, path: Path, scratch: Path) -> Script:
+    """OpenDSS keeps its default frequency between runs, so a script that sets it too late works from its second."""
+    dss.Text.Command("set DefaultBaseFrequency=60")
+    script = Script(dss, scratch)
+    try:
+        script.run(path)
+    except LateFrequency as late:
+        hertz, place = late.args
+        dss.Basic.ClearAll()
+        dss.Text.Command(f"set DefaultBaseFrequency={hertz}")
+        script = Script(dss, scratch, is_rerun=True)
+        script.run(path)
+        script.warnings.append(
+            f"DefaultBaseFrequency is set after New Circuit ({place}). We take {hertz:g} Hz for the whole circuit, as "
+            "OpenDSS does from its second run on. Move that line up."
+        )
+    return script
+
+
 def _as_snapshot(settled: Settled, script: Script) -> None:
     dss, commands, warnings = settled
     if script.mode:
         dss.Text.Command("get basefrequency")
         undo = [f"Set Frequency={dss.Text.Result()}"]
         undo += (f"Disable {name}" for name in sorted(faults(dss) - script.snapshot_faults))
+        undo += _undo_fault_study(settled, script)
         undo += (command for own in script.undo_switching.values() for command in own)
         for command in undo:
             dss.Text.Command(command)
@@ -84,6 +102,23 @@ def _as_snapshot(settled: Settled, script: Script) -> None:
         )
     if dss.Settings.CktModel():
         warnings.append("CktModel=Positive triples the powers that OpenDSS reports. Ours are for the phases as given.")
+
+
+def _undo_fault_study(settled: Settled, script: Script) -> list[str]:
+    """Commands that bring back the loads, units and capacitors which the script switched off for one."""
+    dss, before = settled.dss, script.in_service
+    is_study = script.mode.startswith(("f", "mf", "di", "dy")) or faults(dss) - script.snapshot_faults
+    if before is None or not is_study:
+        return []
+    is_loaded = any(elements(dss, ("load",))) and dss.Solution.LoadMult()
+    if is_loaded and not script.has_snapshot:  # nothing tells the study's edits from those that build the circuit
+        return []
+    still_on = set(elements(dss))
+    off = [name for name in before.elements if name not in still_on]
+    settled.warnings.append(
+        f"its fault study is left out, so {f'{some(off)} and ' if off else ''}the load multiplier are as before it."
+    )
+    return [before.multipliers, *(f"Enable {name}" for name in off)]
 
 
 def _disable_idle(settled: Settled, script: Script) -> None:
@@ -104,6 +139,7 @@ def _settle(settled: Settled, path: Path) -> None:
     dss, commands, warnings = settled
     rounds = max(_CONTROL_ROUNDS, dss.Solution.MaxControlIterations())
     dss.Text.Command(f"set tolerance=1e-10 maxiterations=1000 maxcontroliter={rounds}")
+    bases = fill_bases(dss)  # first, since OpenDSS judges convergence by them
     try:
         _solve_supplied(settled, path)
     except dss.DSSException as error:
@@ -113,17 +149,16 @@ def _settle(settled: Settled, path: Path) -> None:
             f"the controls do not settle in {rounds} rounds, so they are held where they stopped. "
             "Widen their bands, or Set ControlMode=OFF."
         )
-        _hold_controls(dss, path)
-    if bases := _fill_bases(dss):
-        _hold_controls(dss, path)
-        commands += ("MakeBusList", *(_base_command(bus, kv) for bus, kv in bases.items()))
+        hold_controls(dss, path)
+    if bases:
+        commands += ("MakeBusList", *(base_command(bus, kv) for bus, kv in bases.items()))
         warnings.append(
             f"the script gives no voltage base to bus {some([f'{bus} ({kv:.4g} kV)' for bus, kv in bases.items()])}, "
             "so each has the nearest rated one. To choose, end with `Set VoltageBases=[...]` and `CalcVoltageBases`."
         )
 
 
-def _hold_controls(dss: Any, path: Path) -> None:
+def hold_controls(dss: Any, path: Path) -> None:
     """Solve with the controls where they are."""
     mode = dss.Solution.ControlMode()
     dss.Solution.ControlMode(CONTROLS_OFF)
@@ -155,7 +190,7 @@ def unsupplied(names: list[str]) -> str:
     return f"what no source reaches is left out: {some(names)}."
 
 
-def solve(dss: Any, path: Path) -> None:
+def solve(dss: Any, place: Path | str) -> None:
     """A winding that nothing grounds can keep OpenDSS from converging, so it is then grounded for the solve."""
     if _converges(dss):
         return
@@ -164,7 +199,7 @@ def solve(dss: Any, path: Path) -> None:
     for name in bare:
         dss.Text.Command(f"edit {name} ppm_antifloat=1")
     if not (bare and _converges(dss)):
-        raise InputError(f"{path}: OpenDSS's own power flow does not converge. Check the loads and impedances.")
+        raise InputError(f"{place}: OpenDSS's own power flow does not converge. Check the loads and impedances.")
     for name in bare:
         dss.Text.Command(f"edit {name} ppm_antifloat=0")
     dss.Solution.BuildYMatrix(WHOLE_MATRIX, False)
@@ -189,45 +224,3 @@ def _unmodelled(dss: Any) -> Iterator[str]:
             dss.Circuit.SetActiveElement(name)
             if dss.CktElement.Enabled():
                 yield f"{name}: this kind of element cannot be modelled. Remove it, or add `Disable {name}`."
-
-
-def _fill_bases(dss: Any) -> dict[str, float]:
-    """Give each live bus that lacks a voltage base the nearest rated one. Return those, in kV from line to line.
-
-    OpenDSS needs them only for its reports. The circuit must be solved before, and again afterwards if there are any.
-    """
-    given, missing = {}, []
-    for index, bus in enumerate(dss.Circuit.AllBusNames()):
-        dss.Circuit.SetActiveBusi(index)
-        if kv := dss.Bus.kVBase():
-            given[bus] = kv * sqrt(3)
-        elif any(dss.Bus.Voltages()):
-            missing.append(bus)
-    if not missing:
-        return {}
-
-    # The levels to choose from: the bases that are given, and the ratings of sources and windings.
-    rated: list[tuple[bool, float]] = []
-    for name in elements(dss, ("vsource", *WINDINGS)):
-        single = dss.CktElement.NumPhases() == 1
-        for kv in map(float, listed(dss.Properties.Value("basekv" if name.startswith("vsource.") else "kvs"))):
-            rated += [(single, kv), (single, kv * sqrt(3))] if single else [(single, kv)]
-    levels = sorted(set(given.values()))
-    for _, kv in sorted(rated, key=lambda rating: rating[0]):  # three-phase ratings are the rounder figures
-        if not any(isclose(kv, level, rel_tol=0.02) for level in levels):
-            levels.append(kv)
-
-    # OpenDSS chooses for every bus, so the given bases are put back.
-    dss.Settings.VoltageBases(levels)
-    dss.Text.Command("CalcVoltageBases")
-    for bus, kv in given.items():
-        dss.Text.Command(_base_command(bus, kv))
-    found = {}
-    for bus in missing:
-        dss.Circuit.SetActiveBus(bus)
-        found[bus.lower()] = dss.Bus.kVBase() * sqrt(3)
-    return found
-
-
-def _base_command(bus: str, kv: float) -> str:
-    return f'SetkVBase bus="{bus}" kVLL={kv:.15g}'

@@ -5,11 +5,12 @@ import re
 import shutil
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from agent.errors import InputError
 from agent.formats.files import read_text
 from sim_host.feeders.opendss.controls import switch_state
+from sim_host.feeders.opendss.elements import UNITS, elements
 
 CONTROLS_UNSETTLED = 485  # OpenDSS's error number
 MAX_DEPTH = 40
@@ -31,14 +32,27 @@ _DATA_FILE = re.compile(rf"\b((?:csv|pqcsv|sng|dbl)?file)\s*=\s*({_VALUE})", re.
 _DATA_PATH = re.compile(rf"\bdatap\w*\s*=\s*({_VALUE})", re.IGNORECASE)
 _MODE = re.compile(rf"(?<![^\s,])m(?:o|od|ode)?\s*=\s*({_VALUE})", re.IGNORECASE)
 _THREADS = re.compile(rf"\b(?:parallel|activeactor|cpu)\s*=\s*{_VALUE}", re.IGNORECASE)
+_FREQUENCY = re.compile(r"\bdefaultb\w*\s*=", re.IGNORECASE)
+_SWITCHES_OFF = re.compile(r"\b(?:en\w*|loadmu\w*|genm\w*)\s*=", re.IGNORECASE)
 _LIBRARY = re.compile(rf"\b(?:userm|shaftm|dynadll)\w*\s*=\s*({_VALUE})", re.IGNORECASE)
+
+
+class LateFrequency(Exception):
+    """The script set this frequency only after `New Circuit`, at this place."""
+
+
+class InService(NamedTuple):
+    """What a fault study is apt to switch off."""
+
+    elements: list[str]
+    multipliers: str  # the command that sets them
 
 
 class Script:
     """`scratch` is OpenDSS's own folder: it finds data files there, and leaves its traces there."""
 
-    def __init__(self, dss: Any, scratch: Path) -> None:
-        self.dss, self.scratch = dss, scratch
+    def __init__(self, dss: Any, scratch: Path, is_rerun: bool = False) -> None:
+        self.dss, self.scratch, self.is_rerun = dss, scratch, is_rerun
         self.verbs = [dss.Executive.Command(k + 1).lower() for k in range(dss.Executive.NumCommands())]
         self.variables: dict[str, str] = {}
         self.copies: dict[Path, str] = {}
@@ -51,6 +65,8 @@ class Script:
         self.snapshot_faults: set[str] = set()  # the Faults that the last snapshot had
         self.undo_switching: dict[str, list[str]] = {}  # for each element switched during a run in another mode
         self.switched: set[str] = set()
+        self.has_snapshot = False
+        self.in_service: InService | None = None  # before the first change to that since the last snapshot
 
     def run(self, path: Path, callers: tuple[str, ...] = ()) -> None:
         folder, callers = path.parent, (*callers, os.path.realpath(path))
@@ -89,6 +105,8 @@ class Script:
             raise InputError(f"{place}: the user-written model {library[1]} cannot be modelled. Use a built-in one.")
         if verb in ("open", "close") and (element := _FIRST.match(rest)):
             self._note_switching(_bare(element[1]).lower())
+        if verb == "disable" or (verb not in ("new", "more", "m", "~") and _SWITCHES_OFF.search(line)):
+            self._note_in_service()
         if verb == "var":
             self.variables |= {name.lower(): value for name, value in re.findall(rf"(@\w+)\s*=\s*({_VALUE})", rest)}
         if verb in ("set", "solve"):
@@ -96,14 +114,29 @@ class Script:
                 folder = _existing(folder, _bare(moved[1])) or folder
             if options := _MODE.sub(self._note_mode, _THREADS.sub("", _DATA_PATH.sub("", rest))).strip(" \t,"):
                 self.dss.Text.Command(f"set {self._with_copies(options, folder, place)}")
+                if _FREQUENCY.search(options):
+                    self._check_frequency(place)
             if verb == "solve" and self.mode:
                 self.skipped_solve = place
             elif verb == "solve":
                 self.snapshot_faults, self.undo_switching = faults(self.dss), {}
+                self.has_snapshot, self.in_service = True, None
                 self.dss.Text.Command("solve")
         else:
             self.dss.Text.Command(self._with_copies(line, folder, place))
         return folder
+
+    def _check_frequency(self, place: str) -> None:
+        if self.dss.Basic.NumCircuits() and not self.is_rerun:
+            self.dss.Text.Command("? vsource.source.frequency")
+            if abs(float(self.dss.Text.Result()) - self.dss.Solution.Frequency()) > 1e-6:
+                raise LateFrequency(self.dss.Solution.Frequency(), place)
+
+    def _note_in_service(self) -> None:
+        dss = self.dss
+        if self.in_service is None and dss.Basic.NumCircuits():
+            multipliers = f"Set LoadMult={dss.Solution.LoadMult():.12g} GenMult={dss.Solution.GenMult():.12g}"
+            self.in_service = InService(list(elements(dss, ("load", "capacitor", *UNITS))), multipliers)
 
     def _note_switching(self, name: str) -> None:
         if self.dss.Basic.NumCircuits() and self.dss.Circuit.SetActiveElement(name) >= 0:

@@ -1,142 +1,201 @@
-"""A circuit's own load shapes as a profile, as OpenDSS would run them in its daily or yearly mode."""
+"""A circuit's own shapes as a profile. OpenDSS runs its daily or yearly mode, and we read off each period."""
 
-import logging
-from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
+from math import isclose, sqrt
 from pathlib import Path
+from statistics import fmean
 from typing import Any
-
-import numpy as np
 
 from agent.errors import InputError
 from agent.formats.document import some
-from agent.grid.conditions import Conditions
-from sim_host.feeders.opendss.controls import CONTROLS_OFF
-from sim_host.feeders.opendss.elements import elements, kind_of
-from sim_host.feeders.opendss.engine import settled_circuit
+from agent.grid.conditions import Conditions, Power, Ranges
+from agent.grid.elements import LOWEST_VM, MOST_VM, Bus, Generator
+from sim_host.feeders.opendss.agreement import PeriodGuard
+from sim_host.feeders.opendss.controls import held_state
+from sim_host.feeders.opendss.elements import UNITS, elements, kind_of
+from sim_host.feeders.opendss.engine import settled_circuit, solve
+from sim_host.feeders.opendss.moment import Moment, MomentReader
+from sim_host.feeders.opendss.reading import read_circuit
 from sim_host.feeders.profile import DAY, HOUR, Profile
 from sim_host.model.feeder import Feeder
+from sim_host.model.notes import note, warn
 
 SHORTEST_STEP = 900  # seconds, which gives 96 periods
-FIXED = 1  # the Status of a load that follows no shape
-
-_log = logging.getLogger(__name__)
+ALIKE = 1e-6  # the relative difference within which two of the engine's figures count as one
 
 
 def read_shapes(path: Path, feeder: Feeder, day: int | None) -> Profile:
     """One day of the daily shapes or, given a `day` from 1, of the yearly ones. A shape's first point is 00:00."""
     if day is not None and not 1 <= day <= 366:
         raise InputError(f"{path}: the day of its shapes is {day}. Give a day of the year, from 1 to 366.")
-    with settled_circuit(path) as (dss, _, _):
-        shapes = dict(_shapes(dss, day is not None))
-        if not any(kind_of(name) in ("load", "pvsystem") for name in shapes):
-            yearly = day is None and any(_shapes(dss, True))
-            mend = "Choose a day of its yearly ones with --day" if yearly else "Give a profile as a CSV file"
-            raise InputError(f"{path}: no load or PVSystem has a {'' if day else 'daily '}shape. {mend}.")
-        if others := [name for name in shapes if kind_of(name) == "generator"]:
-            _log.warning("%s: %s may give up to its own kW all day, whatever its shape.", path, some(others))
-        step = _step(dss, path, set(shapes.values()))
-        ends = 24 * ((day or 1) - 1) + np.arange(step, DAY + 1, step) / HOUR  # OpenDSS solves at each step's end
-        loads, load = _loads(dss, path, feeder, shapes, ends)
-        suns, prices = _run(dss, feeder, "yearly" if day else "daily", step, ends)
-    steps = []
-    for k, (sun, price) in enumerate(zip(suns, prices, strict=True)):
-        time, own = f"{k * step // HOUR:02}:{k * step % HOUR // 60:02}", {bus: row[k] for bus, row in loads.items()}
-        mean_sun = float(np.mean([*sun.values()] or 1.0))
-        steps.append(Conditions(time, load[k], own, sun=mean_sun, sun_factors=sun, price=price))
+    with settled_circuit(path) as settled:
+        dss, step = settled.dss, _step(settled.dss, path, day)
+        reading = read_circuit(settled, path)
+        if reading.leg_loads and {bus.id for bus in feeder.buses}.isdisjoint(reading.leg_loads):
+            raise InputError(f"{path}: its loads are at no bus of {feeder.name}. Give the circuit that it is from.")
+        reader, guard, steps = MomentReader(dss, reading), PeriodGuard(dss, reading.feeder), []
+        own, given = _Translation(reading.feeder, reading.feeder), _Translation(reading.feeder, feeder)
+
+        # A change of mode resets the controls. With a step of no length, solving twice does not move the clock.
+        start = f"Set Mode={'yearly' if day else 'daily'} Number=1 Stepsize=0"
+        for command in (start, *held_state(dss).splitlines()):
+            dss.Text.Command(command)
+        for begins in range(0, DAY, step):
+            time = f"{begins // HOUR:02}:{begins % HOUR // 60:02}"
+            dss.Solution.DblHour(24 * ((day or 1) - 1) + (begins + step) / HOUR)  # OpenDSS solves at a step's end
+            solve(dss, f"{path}, at {time} of its shapes")
+            moment = reader.read()
+            _check_sources(moment, path, time)
+            guard.check(own.conditions(moment, time))
+            steps.append(given.conditions(moment, time))
+    if guard.warning:
+        warn(f"{path}: {guard.warning}")
+    for text in given.notes():
+        note(text)
     return Profile(tuple(steps), step)
 
 
 def _shapes(dss: Any, yearly: bool) -> Iterator[tuple[str, str]]:
-    """Each element that follows a shape, with that shape's name."""
-    for name in elements(dss, ("load", "pvsystem", "generator")):
-        text = dss.Properties.Value
-        if (shape := (yearly and text("yearly")) or text("daily")) and shape.lower() != "none":
-            yield name, shape.lower()
+    """The class and name of each shape that an element follows."""
+    text = dss.Properties.Value
+    for name in elements(dss, ("load", "vsource", *UNITS)):
+        if kind_of(name) == "vccs":
+            continue
+        for kind, prefix in (("loadshape", ""), ("tshape", "t"))[: 2 if kind_of(name) == "pvsystem" else 1]:
+            shape = (yearly and text(f"{prefix}yearly")) or text(f"{prefix}daily")
+            if shape and shape.lower() != "none":
+                yield kind, shape.lower()
+    if price_curve := dss.Settings.PriceCurve():
+        yield "priceshape", price_curve.lower()
 
 
-def _step(dss: Any, path: Path, shapes: set[str]) -> int:
-    """Seconds: the shortest interval of these shapes, as far as a plan can follow it."""
+def _step(dss: Any, path: Path, day: int | None) -> int:
+    """Seconds: the shortest interval of the shapes in use, as far as a plan can follow it."""
     intervals = []
-    for shape in shapes:
-        dss.LoadShape.Name(shape)
-        intervals.append(round(dss.LoadShape.SInterval()) or HOUR)
+    for kind, shape in set(_shapes(dss, day is not None)):
+        dss.Text.Command(f"? {kind}.{shape}.sinterval")
+        intervals.append(round(float(dss.Text.Result())) or HOUR)
+    if not intervals:
+        yearly = day is None and any(_shapes(dss, True))
+        mend = "Choose a day of its yearly ones with --day" if yearly else "Give a profile as a CSV file"
+        raise InputError(f"{path}: no load, unit or source has a {'' if day else 'daily '}shape. {mend}.")
     step = next(step for step in (HOUR, 1800, SHORTEST_STEP) if step <= max(min(intervals), SHORTEST_STEP))
     if min(intervals) < step:
-        _log.warning("%s: its shapes step by %d s, and are sampled every %d s.", path, min(intervals), step)
+        warn(f"{path}: its shapes step by {min(intervals)} s, and are sampled every {step} s.")
     return step
 
 
-def _factors(dss: Any, shape: str, hours: Any, kva: complex) -> Any:
-    """kW + j kvar at these hours, of a load that is rated at `kva`."""
-    api = dss.LoadShape
-    api.Name(shape)
-    p, q = np.array(api.PMult()), np.array(api.QMult())
-    has_q = len(q) == len(p) and (len(q) > 1 or q.any())
-    values = p + 1j * (q if has_q else p)
-    if api.HrInterval():
-        found = values[(np.round(hours / api.HrInterval()).astype(int) - 1) % len(values)]
-    else:
-        times = np.array(api.TimeArray())
-        hours = np.where(hours > times[-1], hours % times[-1], hours)
-        found = np.interp(hours, times, values)
-    if not api.UseActual():
-        return found.real * kva.real + 1j * found.imag * kva.imag
-    return found if has_q else found.real * (kva / kva.real if kva.real else 1)
+def _check_sources(moment: Moment, path: Path, time: str) -> None:
+    for name, vm in moment.source_vm.items():
+        if not LOWEST_VM <= vm <= MOST_VM:
+            raise InputError(
+                f"{path}: its shape puts {name} at {vm:.4g} p.u. at {time}. Keep it from {LOWEST_VM:g} to {MOST_VM:g}."
+            )
 
 
-def _loads(
-    dss: Any, path: Path, feeder: Feeder, shapes: dict[str, str], hours: Any
-) -> tuple[dict[str, list[float]], list[float]]:
-    """The factors of each bus that has a load, and of all together."""
-    members: dict[str, list[tuple[complex, Any]]] = defaultdict(list)
-    for name in list(elements(dss, ("load",))):
-        dss.Loads.Name(name.partition(".")[2])
-        bus, kva = dss.CktElement.BusNames()[0].partition(".")[0].lower(), complex(dss.Loads.kW(), dss.Loads.kvar())
-        shaped = name in shapes and dss.Loads.Status() != FIXED
-        members[bus].append((kva, _factors(dss, shapes[name], hours, kva) if shaped else np.full(len(hours), kva)))
-    known, factors, uneven = {bus.id for bus in feeder.buses}, {}, []
-    if known.isdisjoint(members) and members:
-        raise InputError(f"{path}: its loads are at no bus of {feeder.name}. Give the circuit that the feeder is from.")
-    for bus in filter(known.__contains__, members):
-        rated, drawn = (sum(part) for part in zip(*members[bus], strict=True))
-        factor = drawn.real / rated.real if rated.real else drawn.imag / (rated.imag or np.inf)
-        factors[bus] = np.asarray(factor).tolist()
-        if not all(np.allclose(own, factor * kva, atol=1e-6 * abs(rated)) for kva, own in members[bus]):
-            uneven.append(bus)
-    if uneven:
-        _log.warning(
-            "%s: at bus %s, the shapes differ between loads or between kW and kvar. The bus's kW is right, but it "
-            "keeps its power factor and its shares between phases.",
-            path,
-            some(uneven),
+class _Translation:
+    """Turns the engine's figures into conditions for a feeder, which an overlay or `--balanced` may have changed.
+
+    Each figure of that feeder changes in the same proportion as the circuit's own does from its snapshot.
+    """
+
+    def __init__(self, circuit: Feeder, feeder: Feeder) -> None:
+        buses, units = {bus.id: bus for bus in feeder.buses}, {unit.id: unit for unit in feeder.generators}
+        self._buses = [(own, buses[own.id]) for own in circuit.buses if own.id in buses and _leg_powers(own)]
+        self._units = [(own, units[own.id]) for own in circuit.generators if own.id in units]
+        self._rated_kw = sum(abs(kw) for own, _ in self._buses for kw, _ in _leg_powers(own))
+        self._held: dict[str, None] = {}  # generators that their shapes take out of their ranges
+        self._narrowed: dict[str, None] = {}  # solar units with more vars at some time than in the snapshot
+
+    def conditions(self, moment: Moment, time: str) -> Conditions:
+        return self._with_units(self._with_loads(Conditions(time, price=moment.price), moment), moment)
+
+    def notes(self) -> Iterator[str]:
+        if self._held:
+            yield f"{some(list(self._held))} is not dispatched while its shape puts it outside 0 to its kW."
+        if self._narrowed:
+            yield f"{some(list(self._narrowed))} has only the vars that its low sun in the snapshot allows, all day."
+
+    def _with_loads(self, conditions: Conditions, moment: Moment) -> Conditions:
+        factors, legs, loads = {}, {}, {}
+        for own, bus in self._buses:
+            filed, now = _leg_powers(own), moment.legs[own.id]
+            if (factor := _common_factor(filed, now)) is not None:
+                factors[bus.id] = factor
+            elif _leg_ends(bus) == _leg_ends(own):
+                legs[bus.id] = [_in_proportion(*leg) for leg in zip(_leg_powers(bus), filed, now, strict=True)]
+            else:
+                total = sum(kw for kw, _ in now), sum(kvar for _, kvar in now)
+                loads[bus.id] = _in_proportion((bus.p_kw, bus.q_kvar), (own.p_kw, own.q_kvar), total)
+
+        # A load that an overlay added follows all the others together.
+        drawn_kw = sum(abs(kw) for own, _ in self._buses for kw, _ in moment.legs[own.id])
+        load = _rounded(drawn_kw / self._rated_kw) if self._rated_kw else 1.0
+        return conditions._replace(load=load, load_factors=factors, legs=legs, loads=loads)
+
+    def _with_units(self, conditions: Conditions, moment: Moment) -> Conditions:
+        suns, available, voltages = {}, {}, {}
+        ranges: dict[str, Ranges] = {}
+        held: dict[str, Power | None] = {}
+        for own, unit in self._units:
+            if own.id in moment.source_vm:
+                if not isclose(vm := moment.source_vm[own.id], own.vm_pu or 1.0, rel_tol=ALIKE):
+                    voltages[unit.id] = _rounded(vm * (unit.vm_pu or 1.0) / (own.vm_pu or 1.0))
+            elif now := moment.solar.get(own.id):
+                if own.p_max_kw and unit.solar:
+                    suns[unit.id] = _rounded(now.p_max_kw / own.p_max_kw)
+                else:
+                    available[unit.id] = now.p_max_kw
+                ranges |= self._var_range(own, now)
+            elif not unit.battery and _common_factor([(own.p_kw, own.q_kvar)], [moment.outputs[own.id]]) != 1:
+                kw, kvar = moment.outputs[own.id]
+                if own.p_min_kw == own.p_max_kw and own.q_min_kvar == own.q_max_kvar:
+                    held[unit.id] = _in_proportion((unit.p_kw, unit.q_kvar), (own.p_kw, own.q_kvar), (kw, kvar))
+                elif own.p_min_kw == 0 <= kw <= own.p_max_kw * (1 + ALIKE):
+                    available[unit.id] = _rounded(kw * unit.p_max_kw / own.p_max_kw) if kw else 0.0
+                else:
+                    held[unit.id], self._held[unit.id] = (kw, kvar), None
+        sun = fmean(suns.values()) if suns else 1.0  # for a unit that an overlay added
+        return conditions._replace(
+            sun=sun, sun_factors=suns, available=available, ranges=ranges, held=held, source_vm=voltages
         )
-    everything = [pair for own in members.values() for pair in own]
-    whole = sum(kva.real for kva, _ in everything)
-    return factors, (
-        np.sum([own.real for _, own in everything], axis=0) / whole if whole else np.ones(len(hours))
-    ).tolist()
+
+    def _var_range(self, own: Generator, now: Ranges) -> Mapping[str, Ranges]:
+        """An inverter's settings may take its vars away at low power."""
+        if now.q_min_kvar < own.q_min_kvar or now.q_max_kvar > own.q_max_kvar:
+            self._narrowed[own.id] = None
+        if now.q_min_kvar > own.q_min_kvar or now.q_max_kvar < own.q_max_kvar:
+            return {own.id: Ranges(q_min_kvar=now.q_min_kvar, q_max_kvar=now.q_max_kvar)}
+        return {}
 
 
-def _run(dss: Any, feeder: Feeder, mode: str, step: int, hours: Any) -> tuple[list[dict[str, float]], list[Any]]:
-    """Each step's sun and price. The engine gives them, because a PVSystem's curves make its power no plain product."""
-    held = set(elements(dss, ("pvsystem",)))
-    peaks = {unit.id: unit.p_max_kw for unit in feeder.generators if unit.solar and unit.id in held}
-    for command in (f"Set Mode={mode} Number=1 Stepsize={step}", "BatchEdit PVSystem..* kvar=0 kvarmax=0 kvarmaxabs=0"):
-        dss.Text.Command(command)
-    dss.Solution.ControlMode(CONTROLS_OFF)
-    dss.Solution.Convergence(1e-4)
-    dss.Solution.DblHour(hours[0] - step / HOUR)
-    suns, prices, priced = [], [], bool(dss.Settings.PriceCurve())
-    for _ in hours:
-        dss.Solution.Solve()
-        suns.append({name: _sun(dss, name, peak) for name, peak in peaks.items()})
-        prices.append(float(dss.Settings.PriceSignal()) if priced else None)
-    return suns, prices
+def _leg_powers(bus: Bus) -> list[Power]:
+    return [(leg.p_kw, leg.q_kvar) for leg in bus.phases.legs] if bus.phases else []
 
 
-def _sun(dss: Any, name: str, peak: float) -> float:
-    dss.PVsystems.Name(name.partition(".")[2])
-    if not peak and dss.PVsystems.kW():
-        raise InputError(f"{name} gives no power in the snapshot for its shape to scale. Raise its irradiance.")
-    return float(dss.PVsystems.kW() / peak) if peak else 0.0
+def _leg_ends(bus: Bus) -> list[tuple[int, int]]:
+    return [(leg.a, leg.b) for leg in bus.phases.legs] if bus.phases else []
+
+
+def _common_factor(filed: Sequence[Power], now: Sequence[Power]) -> float | None:
+    """The one factor that turns all these kW and kvar into the others, if there is one."""
+    pairs = [pair for powers in zip(filed, now, strict=True) for pair in zip(*powers, strict=True)]
+    size = sqrt(sum(before**2 for before, _ in pairs))
+    factor = sum(before * after for before, after in pairs) / size**2 if size else 1.0
+    if all(abs(after - factor * before) <= ALIKE * size + 1e-9 for before, after in pairs):
+        return _rounded(factor)
+    return None
+
+
+def _in_proportion(given: Power, filed: Power, now: Power) -> Power:
+    """`given`, changed as `filed` has changed to `now`. A figure that was nothing changes by the difference."""
+    kw, kvar = (
+        _rounded(ours * after / before if abs(before) > 1e-9 else ours + after - before)
+        for ours, before, after in zip(given, filed, now, strict=True)
+    )
+    return kw, kvar
+
+
+def _rounded(value: float) -> float:
+    """Without the noise of the engine's iterations."""
+    return float(f"{value:.8g}")

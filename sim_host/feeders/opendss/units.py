@@ -7,12 +7,14 @@ from typing import Any
 import numpy as np
 
 from agent.errors import InputError
-from agent.grid.elements import Battery, Generator
+from agent.grid.conditions import Ranges
+from agent.grid.elements import Generator
 from agent.grid.phases import CONSTANT_POWER, Leg, Term, UnitPhases
-from sim_host.feeders.opendss.elements import HELD_UNITS, admittance, kind_of, node_kv, phasors, terminal_kva
+from sim_host.feeders.opendss.elements import HELD_UNITS, Matrix, admittance, kind_of, node_kv, phasors, terminal_kva
 from sim_host.feeders.opendss.loads import ADMITTANCE, IMPEDANCE, leg_kva, node_pairs
 
 SOURCE_COST_PER_MWH = 20.0  # OpenDSS has no prices
+LEAST_GROUND = 1e-8  # a source's zero-sequence admittance, as a share of its largest
 
 
 def source(dss: Any, name: str, bus: str, bus_kv: float) -> Generator:
@@ -24,7 +26,7 @@ def source(dss: Any, name: str, bus: str, bus_kv: float) -> Generator:
         raise InputError(f"its frequency is not the circuit's {dss.Solution.Frequency():g} Hz. Make them the same.")
     kv = float(text("basekv")) / (1.0 if count == 1 else 2 * sin(pi / count))
     step = {"p": -360.0, "n": 360.0, "z": 0.0}[text("sequence")[0].lower()] / count
-    angle, z = (float(text("angle")) + 180) % 360 - 180, np.linalg.inv(admittance(dss)[:count, :count])
+    angle, z = (float(text("angle")) + 180) % 360 - 180, np.linalg.inv(_with_ground(admittance(dss)[:count, :count]))
     phases = UnitPhases(
         legs=tuple((node, 0) for node in nodes[:count]),
         vm_share=(kv * sqrt(3) / bus_kv,) * count,
@@ -34,6 +36,12 @@ def source(dss: Any, name: str, bus: str, bus_kv: float) -> Generator:
     )
     unit = Generator(name, bus, -inf, inf, -inf, inf, cost_per_mwh=SOURCE_COST_PER_MWH, source=True, phases=phases)
     return unit._replace(vm_pu=float(text("pu")), va_deg=angle)
+
+
+def _with_ground(y: Matrix) -> Matrix:
+    """A source with no zero-sequence path gets a trace of one, since its impedance must be finite."""
+    least = LEAST_GROUND * abs(y).max()
+    return y if abs(y.sum()) / len(y) > least else y - 1j * least / len(y)
 
 
 def joined_sources(first: Generator, other: Generator) -> Generator:
@@ -51,8 +59,14 @@ def joined_sources(first: Generator, other: Generator) -> Generator:
 
 
 def pv_system(dss: Any, name: str, bus: str, controlled: bool) -> Generator:
+    phases, ranges = _phases(dss, name), solar_ranges(dss, name, controlled)
+    kw, kvar = dss.PVsystems.kW(), dss.PVsystems.kvar()
+    return Generator(name, bus, *ranges, p_kw=kw, q_kvar=kvar, phases=phases, solar=True)
+
+
+def solar_ranges(dss: Any, name: str, controlled: bool) -> Ranges:
+    """What a PVSystem can do at the engine's present time. Its least and most kW are both what the sun allows."""
     text = dss.Properties.Value
-    phases = _phases(dss, name)
     dss.PVsystems.Name(name.partition(".")[2])
     kw, kvar, kva = dss.PVsystems.kW(), dss.PVsystems.kvar(), dss.PVsystems.kVARated()
     available = kw
@@ -68,9 +82,7 @@ def pv_system(dss: Any, name: str, bus: str, controlled: bool) -> Generator:
     if available < no_vars or (available == 0 and _yes(text("varfollowinverter"))):
         share = 0.0
     absorbed, given = (min(kva, share * abs(float(text(key)))) for key in ("kvarmaxabs", "kvarmax"))
-    return Generator(
-        name, bus, available, available, -absorbed, given, kva, p_kw=kw, q_kvar=kvar, phases=phases, solar=True
-    )
+    return Ranges(available, available, -absorbed, given, kva)
 
 
 def generator(dss: Any, name: str, bus: str) -> Generator:
@@ -93,18 +105,6 @@ def held_unit(dss: Any, name: str, bus: str, dead: Collection[int]) -> Generator
     kva = -complex(terminal_kva(dss).sum())
     kw, kvar = round(kva.real, 9) + 0.0, round(kva.imag, 9) + 0.0
     return Generator(name, bus, kw, kw, kvar, kvar, p_kw=kw, q_kvar=kvar, phases=UnitPhases(legs))
-
-
-def battery(dss: Any) -> Battery | None:
-    """Of a Storage. Its two efficiencies become one that gives the same round trip, and idling losses are left out."""
-    kw, kva, kwh, stored, reserve, charging, discharging = (
-        float(dss.Properties.Value(key))
-        for key in ("kwrated", "kva", "kwhrated", "kwhstored", "%reserve", "%effcharge", "%effdischarge")
-    )
-    efficiency = sqrt(max(charging * discharging, 0.0)) / 100
-    if not (min(kw, kva, kwh) > 0 and 0.1 <= efficiency <= 1 and 0 <= reserve < 100):
-        return None
-    return Battery(min(kw, kva), kwh, min(max(stored, 0.0), kwh), efficiency, min_kwh=kwh * reserve / 100)
 
 
 def own_legs(dss: Any, unit: Generator) -> tuple[tuple[Leg, ...], bool]:

@@ -8,17 +8,17 @@ from typing import TYPE_CHECKING, Any
 from agent.errors import InputError, capped
 from agent.formats.document import some
 from agent.grid.elements import Bus
-from sim_host.model.notes import note, warn
 from sim_host.feeders.pandapower import units
 from sim_host.feeders.pandapower.branches import Groups, connect
 from sim_host.feeders.pandapower.cgmes import convert_cgmes
-from sim_host.feeders.pandapower.sheets import SheetNet
-from sim_host.feeders.pandapower.three_phase import in_three_phases
 from sim_host.feeders.pandapower.loads import fixed_loads, stepped_shunts, with_loads
 from sim_host.feeders.pandapower.setpoints import apply_setpoints, setpoints_json
+from sim_host.feeders.pandapower.sheets import SheetNet
 from sim_host.feeders.pandapower.tables import LiveNet, Net, NetRow, Node, SavedNet, Voltages
+from sim_host.feeders.pandapower.three_phase import in_three_phases
 from sim_host.feeders.pandapower.transformers import star_losses, tap_changers, transformers
 from sim_host.model.feeder import Feeder
+from sim_host.model.notes import note, warn
 
 if TYPE_CHECKING:  # openpyxl is slow to import
     from sim_host.feeders.tables.workbook import Workbook

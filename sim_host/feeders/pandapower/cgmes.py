@@ -43,7 +43,9 @@ def convert_cgmes(path: Path) -> Any:
 
     note(f"{path}: pandapower converted this CGMES {version} model. Buses have their indices in its `from_cim` as ids.")
     reports = net["report_container"].get_logs()
-    if said := [" ".join(report.message.split())[:200] for report in reports if report.level.name in ("WARNING", "ERROR")]:
+    if said := [
+        " ".join(report.message.split())[:200] for report in reports if report.level.name in ("WARNING", "ERROR")
+    ]:
         warn(f"{path}: pandapower's converter reports: {some(list(dict.fromkeys(said)))}")
     return net
 
@@ -78,7 +80,9 @@ def _profiles(path: Path) -> Iterator[bytes]:
         except InputError:
             raise
         except Exception:  # zipfile has many ways to fail
-            raise InputError(f"{file}: this zip file is damaged or encrypted. Unpack it, and give the folder.") from None
+            raise InputError(
+                f"{file}: this zip file is damaged or encrypted. Unpack it, and give the folder."
+            ) from None
 
 
 def _may_hold_a_profile(name: str) -> bool:

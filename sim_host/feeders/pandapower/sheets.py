@@ -46,7 +46,11 @@ def _value(cell: Any) -> Any:
     """pandas writes infinities and lists as text."""
     if isinstance(cell, str):
         with suppress(ValueError, RecursionError):
-            return json.loads(cell.replace("(", "[").replace(")", "]")) if cell.startswith(("[[", "[(")) else _WORDS.get(cell, cell)
+            return (
+                json.loads(cell.replace("(", "[").replace(")", "]"))
+                if cell.startswith(("[[", "[("))
+                else _WORDS.get(cell, cell)
+            )
     return cell
 
 

@@ -117,7 +117,9 @@ class Net(ABC):
     def options(self) -> NetRow:
         """`f_hz`, `sn_mva` and what `set_user_pf_options` stored."""
         chosen = self.entries.get("user_pf_options")
-        cells = dict(chosen if isinstance(chosen, Mapping) else {}) | {key: self.entries.get(key) for key in ("f_hz", "sn_mva")}
+        cells = dict(chosen if isinstance(chosen, Mapping) else {}) | {
+            key: self.entries.get(key) for key in ("f_hz", "sn_mva")
+        }
         return NetRow(self.origin, "", 0, {key: _unwrapped(value) for key, value in cells.items()})
 
 

@@ -56,14 +56,18 @@ class _ZeroSequence(Net):
 def in_three_phases(net: Net, balanced: Feeder, kv: Voltages, live: set[Node], options: NetRow) -> Feeder:
     """`balanced` is the net as `runpp` has it, which settles what is in service and all limits and costs."""
     refused = ((row, "it is not modelled in three phases") for row in net.active("gen", "xward", "trafo3w"))
-    if problems := capped(row.say(f"{why}. Take it out of service, or leave out --three-phase.") for row, why in refused):
+    if problems := capped(
+        row.say(f"{why}. Take it out of service, or leave out --three-phase.") for row, why in refused
+    ):
         raise InputError(*problems)
     buses = {int(bus.id): bus for bus in balanced.buses}
     positive, stubs = connect(net, kv, live, options, transformers(net, kv, options))
     windings = ((row, zero_sequence_section(net, row, kv, options)) for row in net.active("trafo"))
     zero, zero_stubs = connect(_ZeroSequence(net), kv, live, options.changed(consider_line_temperature=False), windings)
     limits = {line.id: line.max_kva for line in balanced.lines}
-    lines = [_line(one, other, kv, limits[one.id]) for one, other in zip(positive, zero, strict=True) if one.id in limits]
+    lines = [
+        _line(one, other, kv, limits[one.id]) for one, other in zip(positive, zero, strict=True) if one.id in limits
+    ]
 
     # What an open branch leaves at a bus counts as loss, and a shunt does not.
     shunts: defaultdict[Node, Matrix] = defaultdict(lambda: np.zeros((3, 3), complex))
@@ -141,7 +145,9 @@ def _unit(unit: Generator, row: NetRow, kv: Voltages) -> Generator:
     x_ohm = VOLTAGE_FACTOR * kv[row.whole("bus")] ** 2 / row.positive("s_sc_max_mva") / hypot(ratio, 1)
     negative, zero = x_ohm * complex(ratio, 1), x_ohm * row.positive("x0x_max") * complex(row.number("r0x0_max"), 1)
     angles = tuple((unit.va_deg - 120 * k + 180) % 360 - 180 for k in range(3))
-    return unit._replace(phases=UnitPhases(WYE, (1.0,) * 3, angles, *flat(_in_phases(zero, STIFF * negative, negative))))
+    return unit._replace(
+        phases=UnitPhases(WYE, (1.0,) * 3, angles, *flat(_in_phases(zero, STIFF * negative, negative)))
+    )
 
 
 def _by_phase(row: NetRow) -> Iterator[Generator]:
@@ -149,23 +155,27 @@ def _by_phase(row: NetRow) -> Iterator[Generator]:
     for letter, leg, kva in zip("abc", _connection(row), units.phase_powers(row), strict=True):
         if kva:
             kw, kvar, name = kva.real, kva.imag, f"{row.id}.{letter}"
-            yield Generator(name, str(row.whole("bus")), kw, kw, kvar, kvar, p_kw=kw, q_kvar=kvar, phases=UnitPhases((leg,)))
+            yield Generator(
+                name, str(row.whole("bus")), kw, kw, kvar, kvar, p_kw=kw, q_kvar=kvar, phases=UnitPhases((leg,))
+            )
 
 
 def _tell_departures(net: Net, balanced: Feeder) -> None:
     typed = net.active("load", "sgen", "asymmetric_load", "asymmetric_sgen")
-    dropped = [row for row in typed if row.text("type") not in ("wye", "delta")] + net.active("storage", "motor", "ward")
+    dropped = [row for row in typed if row.text("type") not in ("wye", "delta")] + net.active(
+        "storage", "motor", "ward"
+    )
     if dropped:
         warn(
             f"{net.origin}: runpp_3ph leaves out the power of {some([row.id for row in dropped])}, since it takes only "
             "loads and sgens whose type is wye or delta. Here they count, in wye."
         )
     if shunts := [row.id for row in net.active("shunt")]:
-        warn(f"{net.origin}: {some(shunts)} has its rated power here, in delta. runpp_3ph gives a shunt three times that.")
+        warn(f"{net.origin}: {some(shunts)} has its rated power here, in delta. runpp_3ph triples it.")
     if any(bus.current_kw or bus.current_kvar or bus.impedance_kw or bus.impedance_kvar for bus in balanced.buses):
         note(f"{net.origin}: as in runpp_3ph, loads draw constant power, whatever their const_z and const_i.")
     fed = {unit.bus for unit in balanced.generators if unit.source}
     if any(bus.vm_min < bus.vm_max for bus in balanced.buses if bus.id in fed):
         note(f"{net.origin}: in three phases, an ext_grid holds its vm_pu even if it is controllable.")
     if any(line.max_kva < inf for line in balanced.lines):
-        note(f"{net.origin}: in three phases, max_loading_percent holds in each phase, at the end further from the source.")
+        note(f"{net.origin}: max_loading_percent holds in each phase, at the end further from the source.")

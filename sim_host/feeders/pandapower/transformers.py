@@ -9,9 +9,9 @@ from typing import Any
 
 from agent.errors import InputError
 from agent.grid.elements import LOWEST_TAP, MOST_TAP
-from sim_host.model.notes import warn
 from sim_host.feeders.pandapower.branches import PiSection, loading_limit
 from sim_host.feeders.pandapower.tables import Net, NetRow, Node, StepTable, Voltages
+from sim_host.model.notes import warn
 from sim_host.model.stepped import MOST_STEPS, SECTION_KEYS, TapChanger
 
 OPEN = 1e30 + 0j  # p.u., of a path that does not conduct
@@ -154,10 +154,11 @@ def zero_sequence_section(net: Net, row: NetRow, kv: Voltages, options: NetRow) 
         return blocked
     if group not in ("dyn", "ynyn", "yzn"):
         raise row.error(
-            f"vector_group is {row.text('vector_group')!r:.20}. As for runpp_3ph, make it Dyn, YNyn, Yzn, Yy, Yd, Dy or Dd."
+            f"vector_group is {row.text('vector_group')!r:.20}. "
+            "As for runpp_3ph, make it Dyn, YNyn, Yzn, Yy, Yd, Dy or Dd."
         )
     step = _tap_table(net).present(row)
-    lv_kv = _windings(row, step and cmath.rect(step.positive("voltage_ratio"), 0.0))[1]
+    lv_kv = _windings(row, None if step is None else complex(step.positive("voltage_ratio")))[1]
     parts = {part: row.number(f"{part}0_percent") or row.number(f"{part}_percent") for part in ("vk", "vkr")}
     leakage = _short_circuit(row.changed(vk_percent=parts["vk"], vkr_percent=parts["vkr"]))
     leakage *= (lv_kv / kv[positive.end]) ** 2 / (100 * row.positive("sn_mva") * row.positive("parallel", 1.0))

@@ -92,7 +92,9 @@ def _battery(row: NetRow) -> Battery | None:
     efficiency /= 100 if efficiency > 1 else 1
     if not (kw > 0 and low <= 0 <= high and 0 <= least < kwh < 1e12 and 0 <= share <= 1 and 0.1 <= efficiency <= 1):
         return None
-    one_way = {key: limit + 0.0 for key, limit in (("charge_kw", charge_kw), ("discharge_kw", discharge_kw)) if limit < kw}
+    one_way = {
+        key: limit + 0.0 for key, limit in (("charge_kw", charge_kw), ("discharge_kw", discharge_kw)) if limit < kw
+    }
     return Battery(kw, kwh, share * kwh, efficiency, min_kwh=least, **one_way)
 
 
@@ -112,10 +114,13 @@ def storage_notes(rows: list[NetRow]) -> Iterator[str]:
             [row for row in stores if is_controllable(row) and not _battery(row)],
         ),
         (
-            "As in runopp, the scaling of {} does not apply to its limits. To replay the plan, divide its powers by that.",
+            "As in runopp, the scaling of {} does not apply to its limits. To replay the plan, divide by it.",
             [row for row in sized if row.number("scaling", 1.0) != 1],
         ),
-        ("{} has no soc_percent, so it starts half full.", [row for row in sized if row.cells.get("soc_percent") is None]),
+        (
+            "{} has no soc_percent, so it starts half full.",
+            [row for row in sized if row.cells.get("soc_percent") is None],
+        ),
         (
             "As in pandapower, the self-discharge_percent_per_day of {} has no effect.",
             [row for row in sized if row.cells.get("self-discharge_percent_per_day")],

@@ -74,7 +74,9 @@ def read_profile(path: Path, feeder: Feeder, priced: bool = True, limits: TableL
         "load": not any(column.variable.startswith("load") for column in columns.values()),
         "sun": ALL not in lit and any(unit.solar and unit.id not in lit for unit in feeder.generators),
     }
-    problems += (f"{table.place(table.header_row)}: there is no column {key!r}. Add it." for key in missing if missing[key])
+    problems += (
+        f"{table.place(table.header_row)}: there is no column {key!r}. Add it." for key in missing if missing[key]
+    )
     if len(table.rows) < 2:
         problems.append(f"{table.origin}: a profile needs two rows or more, to show the length of a step. Add some.")
     if problems or of_time is None:

@@ -14,7 +14,9 @@ from sim_host.model.notes import note, warn
 
 # The words of a price's heading, in the languages of the larger markets.
 _PRICE = re.compile(r"price|preis|prix|precio|prezzo|prijs|pris$|tarif|^(lmp|rrp|smp|spot|elspot|epex|dayahead)$")
-_MARKET = re.compile(r"eur|usd|gbp|chf|[dns][eko]k|aud|cad|pln|[€$£]|per|[km]wh|spot|day|ahead|import|buy|market|energy")
+_MARKET = re.compile(
+    r"eur|usd|gbp|chf|[dns][eko]k|aud|cad|pln|[€$£]|per|[km]wh|spot|day|ahead|import|buy|market|energy"
+)
 _OTHER_PRICE = re.compile(r"export|sell|feed|gas|fuel|co2|carbon|reserve|capacity|area|zone|[km]w|k?var")
 _PER_ENERGY = re.compile(r"(?:/|per_?|_)_?([km])wh")
 _HUNDREDTHS = re.compile(r"c|cts?|cents?|€c|c€|eurocents?|¢|p|pence|rp|rappen|[øöo]re")
@@ -59,7 +61,9 @@ def meanings(table: CellTable, feeder: Feeder, priced: bool) -> dict[str, Column
 
     # A column that starts like one of ours is a slip, unless a user's own may well start so.
     slips = (key for key in table.headings if key not in columns and key not in prices)
-    for key in [key for key in slips if key.startswith(("load", "sun", "price") if priced else ("load", "sun"))][:MOST_PROBLEMS]:
+    for key in [key for key in slips if key.startswith(("load", "sun", "price") if priced else ("load", "sun"))][
+        :MOST_PROBLEMS
+    ]:
         variable = [variable for variable in VARIABLES if key.startswith(variable)][-1]
         subject, name = VARIABLES[variable].subject, table.headings[key].strip()[len(variable) + 1 :]
         hint = did_you_mean(name, names_of(feeder, subject)[:5000])

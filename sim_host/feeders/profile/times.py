@@ -201,11 +201,14 @@ def _step(table: CellTable, key: str, labels: Sequence[str]) -> float:
         if abs(gap - step) == HOUR and 1 <= step <= HOUR and number * step - changed_at >= DAY:
             if _clocks_can_change(shown, before + step, forward=gap > step):
                 changed_at = number * step
-                warn(f"{place}: the clocks are taken to have gone {'forward' if gap > step else 'back'} an hour at {shown}.")
+                way = "forward" if gap > step else "back"
+                warn(f"{place}: the clocks are taken to have gone {way} an hour at {shown}.")
                 continue
             hint = " No clocks change then."
         if gap < 1:
-            raise InputError(f"{place}: {shown} is not a second or more after the row above.{hint} Sort the rows by time.")
+            raise InputError(
+                f"{place}: {shown} is not a second or more after the row above.{hint} Sort the rows by time."
+            )
         raise InputError(
             f"{place}: {shown} is {gap:g} s after the row above, but the usual step is {step:g} s.{hint} "
             "Space the rows evenly."

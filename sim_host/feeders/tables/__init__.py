@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING
 
 from agent.errors import InputError
 from agent.formats.document import Document, did_you_mean
-from sim_host.model.notes import warn
 from sim_host.feeders.tables.rows import ID_KEYS, SettingsSection, Sheet
 from sim_host.feeders.tables.table import CellRow, CellTable, key_of, read_csv
 from sim_host.feeders.yaml_format import read_feeder
 from sim_host.model.feeder import Feeder
+from sim_host.model.notes import warn
 
 if TYPE_CHECKING:  # openpyxl is slow to import
     from sim_host.feeders.tables.workbook import Workbook

@@ -17,10 +17,10 @@ from agent.errors import InputError
 from agent.formats.files import read_bytes
 from sim_host.feeders.tables.table import (
     USUAL_LIMITS,
-    TableLimits,
     Cell,
     CellTable,
     RawRow,
+    TableLimits,
     build_table,
     header_index,
     trimmed,

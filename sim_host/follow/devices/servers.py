@@ -21,11 +21,11 @@ from agent.protocol.peer import Address
 from sim_host.follow.devices.registers import (
     AVAILABLE,
     CHARGE,
+    LINE_VOLTAGE,
     LOAD,
     OUTPUT,
     SETPOINT,
     VOLTAGE,
-    LINE_VOLTAGE,
     Bank,
     Command,
     Inverter,

@@ -12,7 +12,7 @@ from agent.devices.driver import DeviceError, Driver, Held
 from agent.devices.modbus.register_map import MappedDevice, Register
 from agent.devices.quantities import OUTPUTS, READ, VOLTS
 from agent.grid.conditions import Ranges
-from agent.grid.elements import widest_kw, Bus, Generator
+from agent.grid.elements import Bus, Generator, widest_kw
 from sim_host.execution.placement import Testbed
 
 LONGEST_CALL_S = 120.0  # of a driver, which may scan a slow device or wait for a timer

@@ -52,7 +52,9 @@ class Generators:
         self._circle_rows = limits.add(circles, -inf, 1.0, self.is_source[self._circled])
 
         # A capability curve is a limit on Q - slope P for each of its segments.
-        sloped = [(k, *line) for k, unit in enumerate(units) if not self.fixed[k].all() for line in capability_lines(unit)]
+        sloped = [
+            (k, *line) for k, unit in enumerate(units) if not self.fixed[k].all() for line in capability_lines(unit)
+        ]
         owner, side, slope, kvar = np.array(sloped).reshape(-1, 4).T
         owner = owner.astype(np.intp)
         family = Linear(self.at[owner], np.column_stack([-side * slope, side]))
