@@ -192,4 +192,4 @@ def _range(row: NetRow, quantity: str) -> tuple[float, float]:
     """Of the injection, in kW or kvar. pandapower writes 1e9 for no limit."""
     limits = row.number(f"min_{quantity}", -inf), row.number(f"max_{quantity}", inf)
     low, high = (1e3 * limit if abs(limit) < 1e9 else copysign(inf, limit) for limit in limits)
-    return (low, high) if SIGNS[row.table] > 0 else (-high, -low)
+    return (low, high) if SIGNS[row.table] > 0 else (0.0 - high, 0.0 - low)  # which gives no -0.0

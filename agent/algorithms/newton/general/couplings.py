@@ -38,6 +38,8 @@ class CoupledUnits(Protocol):
     def tighten(self) -> bool:
         """After an answer, forbid what it does that no device can. Returns whether it had to."""
 
+    def keep_within_ratings(self) -> None: ...
+
     def assemble(self, move: Move, goal: Goal, gradient: Array, change: Array) -> Residuals: ...
 
     def step_limits(self, mu: float) -> StepLimits: ...
@@ -92,6 +94,7 @@ class Storage(CoupledUnits):
         self._rating, self._reserve = column("kw") / kva, column("min_kwh") / base_kwh
         self._gain = shares * charging  # of energy, for a unit of c
         least_p, most_p = column("range_kw").T[:, 0, :, None] / kva
+        self._outputs, self._output_range = outputs, (least_p, most_p)
         low, high = np.zeros((2, *self._unknowns.shape))
         high[0], high[1], high[2] = -least_p - self._idle, most_p + self._idle, column("kwh") / base_kwh
         low[2] = np.minimum(self._reserve, self._start)
@@ -138,6 +141,9 @@ class Storage(CoupledUnits):
         barred = np.stack([no_charge, no_discharge])
         low[:2][barred], high[:2][barred] = -FIXED_MARGIN, FIXED_MARGIN
         return bool(barred.any() or raised.any())
+
+    def keep_within_ratings(self) -> None:
+        self.x[self._outputs] = np.clip(self.x[self._outputs], *self._output_range)
 
     def assemble(self, move: Move, goal: Goal, gradient: Array, change: Array) -> Residuals:
         if move.primal:

@@ -186,6 +186,8 @@ class GeneralModel:
     def keep_within_ratings(self) -> None:
         for period in self._periods:
             period.network.generators.keep_within_ratings(period.x)
+        for part in self._couplings:
+            part.keep_within_ratings()
 
     async def eliminate(self, move: Move, goal: Goal) -> Residuals:
         """A message is the residuals, and then a bid for each group of periods.

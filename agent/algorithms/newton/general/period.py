@@ -170,7 +170,7 @@ class Period:
         return found._replace(inverse_primal=max(found.inverse_primal, swing), curvature=curvature)
 
     def live(self) -> Array:
-        return np.asarray(self.network.wiring.is_phase & (self.no_load > LIVE))
+        return np.asarray(self.network.wiring.is_service & (self.no_load > LIVE))
 
     def _hold_legs(self) -> None:
         limits, rows = self.network.limits, self.network.hold_rows

@@ -53,6 +53,7 @@ class Wiring:
 
         self.places = voltage_places(area.buses, area.generators)
         self.is_phase = np.array([place.phase in (None, *PHASES) for place in self.places])
+        self.is_service = np.array([place.is_service for place in self.places])
         self.v_min, self.v_max = np.array([(place.vm_min**2 or -inf, place.vm_max**2) for place in self.places]).T
         keys = [(place.bus, place.phase or BALANCED_NODE) for place in self.places]
         self.voltages = self.slots.take(len(keys))
