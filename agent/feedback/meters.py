@@ -72,8 +72,8 @@ class MeterHistory:
         reading, before = self._reading, self.offset
         if self.is_stuck(solved):
             self._distrust(f"is stuck at {reading:.4f} p.u., so it is ignored")
-        elif witness := self._contradicted(reading - solved, noise, peers, vm_max):
-            self._distrust(f"shows {reading:.3f} p.u. where the model has {solved:.3f}{witness}, so it is ignored")
+        elif self._is_contradicted(reading - solved, noise, peers, vm_max):
+            self._distrust(f"shows {reading:.3f} p.u. where the model has {solved:.3f}, so it is ignored")
         elif not (probed and self.trusted):
             gain = self._variance / (self._variance + noise**2) if self.trusted else 1.0
             surprise = (reading - solved - before) / (1 + self._slope(reading, solved, noise))
@@ -82,19 +82,18 @@ class MeterHistory:
             self._variance, self.fault = gain * noise**2, ""
         return abs(self.offset - before)
 
-    def _contradicted(self, offset: float, noise: float, peers: Sequence[OtherMeter], vm_max: float) -> str:
-        """By whom, in words that follow the model's voltage; empty if it is not. `peers` has the nearest first."""
+    def _is_contradicted(self, offset: float, noise: float, peers: Sequence[OtherMeter], vm_max: float) -> bool:
+        """`peers` has the nearest first."""
         shows_overvoltage = vm_max < self._reading <= HIGHEST_TRUE
         if not peers:
-            return " and no other meter is near" if abs(offset) > WILD and not shows_overvoltage else ""
+            return abs(offset) > WILD and not shows_overvoltage
         nearest, *others = peers
         share = 0.5 if self.fault else 1.0  # one that has been wrong must come closer, or it would come and go
         if abs(offset - nearest.offset) <= share * nearest.distance + ACCURACY + 5 * noise:
-            return ""
+            return False
         # One of the two is wrong. A third meter decides, or else the model, though never against an overvoltage.
         third = others[0].offset if others else 0.0
-        is_odd = abs(offset - third) > abs(nearest.offset - third) and (bool(others) or not shows_overvoltage)
-        return f" and the next meter differs from it by {nearest.offset:+.3f}" if is_odd else ""
+        return abs(offset - third) > abs(nearest.offset - third) and (bool(others) or not shows_overvoltage)
 
     def _slope(self, reading: float, solved: float, noise: float) -> float:
         """Of the offset against the solved voltage. With wrong impedances, acting on an offset changes it."""
