@@ -7,6 +7,7 @@ from hypothesis import settings
 from sim_host.execution.simulation.simulator import Faults, Simulator
 from tests.support import BIN, free_ports, host, wait_until
 
+pytest.register_assert_rewrite("tests.made_up_days", "tests.made_up_nets")
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
 

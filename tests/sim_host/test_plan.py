@@ -49,6 +49,32 @@ def test_arbitrage_by_hand(profile, areas):
     assert result.value == pytest.approx(0.150 * 10 + 0.0595 * 100 + 0.0405 * 5, rel=1e-7)
 
 
+@pytest.mark.parametrize("areas", [None, "all"])
+@pytest.mark.parametrize(
+    ("battery", "expected_kw"),
+    [
+        ({"charge_kw": 10.0}, [-10, 8.1]),
+        ({"discharge_kw": 8.1}, [-10, 8.1]),
+        ({"discharge_kw": 0.0}, [0, 0]),
+        ({"charge_efficiency": 0.8, "discharge_efficiency": 0.5}, [-50, 20]),
+        ({"idle_kw": 2.0}, [-50, 48 * 0.81 - 2]),
+    ],
+)
+def test_each_way_has_its_own_limit_and_efficiency(profile, battery, expected_kw, areas):
+    assert powers(plan(pair(**battery), profile([10, 100]), areas=areas)) == pytest.approx(expected_kw, abs=1e-3)
+
+
+def test_a_battery_that_starts_below_its_reserve_does_not_discharge_below_it(profile):
+    result = plan(pair(efficiency=1.0, start_kwh=10, min_kwh=30), profile([101, 10, 100]))
+    assert powers(result) == pytest.approx([0, -50, 30], abs=1e-3)
+    assert any("starts below its reserve" in note for note in result["notes"])
+
+
+def test_a_negative_price_is_said_to_have_local_optima(profile):
+    assert any("not convex" in note for note in plan(pair(1.0), profile([-5, 20]))["notes"])
+    assert not any("not convex" in note for note in plan(pair(1.0), profile([5, 20]))["notes"])
+
+
 def test_bounds_on_the_energy(profile):
     assert powers(plan(pair(min_kwh=10, end_kwh=10), profile([100, 101]))) == pytest.approx([0, 9], abs=1e-3)
     with pytest.raises(InputError, match="battery 'b' can reach only 38 kWh"):
@@ -149,7 +175,8 @@ def test_opendss_storage_on_a_three_phase_ring_replays(tmp_path, profile):
     (tmp_path / "x.dss").write_text(script)
     feeder = load_feeder(tmp_path / "x.dss")
     result = plan(feeder, profile([90, 10], ",sun", [",1", ",1"]), areas=2)
-    assert powers(result) == pytest.approx([162, -200], abs=1e-2)  # down to its reserve of 120 kWh, and back
+    # Down to its reserve of 120 kWh, and back. It also draws its idling loss, which is 1% of 300 kW.
+    assert powers(result) == pytest.approx([162 - 3, -200 - 3], abs=1e-2)
     for step in result.steps:
         voltages, _ = OpenDSS().solve(script + setpoints_dss(feeder, step))
         assert {bus["id"]: bus["vm_pu"] for bus in step["buses"]} == pytest.approx(voltages, abs=1e-6)
@@ -200,5 +227,12 @@ def test_bad_profiles(profile, options, words):
 def test_other_methods_and_long_horizons_are_refused(profile):
     with pytest.raises(InputError, match="pds has no plans"):
         plan(pair(), profile([1, 2]), algorithm="pds")
-    with pytest.raises(InputError, match="it has 169 rows, and a plan of pair may have 168"):
-        plan(pair(), profile([1] * 169))
+    with pytest.raises(InputError, match=r"it has 169 rows, and a plan of pair may have 168.* in one area"):
+        plan(pair(), profile([1] * 169), areas="all")
+    with pytest.raises(InputError, match=r"2,?016"):
+        plan(pair(), profile([1] * 2017, times=[f"{n // 60}:{n % 60:02}" for n in range(2017)]))
+
+
+def test_one_area_plans_more_periods_than_a_bid_can_hold(profile):
+    result = plan(pair(efficiency=1.0, start_kwh=0), profile([10, 100] * 100))
+    assert result.value == pytest.approx(100 * (0.150 * 10 + 0.050 * 100), rel=1e-6)

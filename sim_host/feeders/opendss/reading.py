@@ -8,9 +8,10 @@ from agent.errors import InputError
 from agent.formats.document import some
 from agent.grid.phases import Leg
 from sim_host.feeders.opendss.branches import grounded, read_branch
-from sim_host.feeders.opendss.circuit import VM_MAX, VM_MIN, Circuit
+from sim_host.feeders.opendss.circuit import Circuit
 from sim_host.feeders.opendss.controls import held_state
-from sim_host.feeders.opendss.elements import BRANCHES, DISPATCHERS, UNITS, elements, kind_of
+from sim_host.feeders.opendss.departures import opf_notes, plan_notes
+from sim_host.feeders.opendss.elements import BRANCHES, UNITS, elements, kind_of
 from sim_host.feeders.opendss.engine import Settled, hold_controls, unsupplied
 from sim_host.feeders.opendss.floating import with_spares_tied, wye_units_without_ground
 from sim_host.feeders.opendss.loads import ADMITTANCE
@@ -72,8 +73,8 @@ def _read(settled: Settled, path: Path, ampacities: bool) -> Reading:
         origin=str(path),
         held_state="\n".join([*commands, held_state(dss)]),
         own_outputs=tuple(circuit.outputs),
-        opf_notes=tuple(_opf_notes(circuit)),
-        plan_notes=tuple(_plan_notes(circuit)),
+        opf_notes=tuple(opf_notes(circuit)),
+        plan_notes=tuple(plan_notes(circuit)),
     )
     faults = [branch.name for branch in branches if kind_of(branch.name) == "fault"]
     load_legs = {name: legs for name, (_, legs) in loads.items()}
@@ -91,22 +92,3 @@ def _warnings(circuit: Circuit, faults: list[str]) -> Iterator[str]:
         )
     if faults:
         yield f"the snapshot includes {some(faults)}. For normal operation, `Disable {faults[0]}`."
-
-
-def _plan_notes(circuit: Circuit) -> Iterator[str]:
-    yield from circuit.plan_notes
-    if dispatchers := list(elements(circuit.dss, DISPATCHERS)):
-        yield f"The plan replaces the dispatch by {some(dispatchers)}."
-
-
-def _opf_notes(circuit: Circuit) -> Iterator[str]:
-    if taken := [unit.id for unit in circuit.generators if unit.id in circuit.controlled and unit.solar]:
-        yield f"The OPF takes over {some(taken)} from InvControl or ExpControl, and setpoints.dss turns controls off."
-    if circuit.uneven:
-        yield (
-            f"The OPF gives {some(circuit.uneven)} constant power, equal in each phase, and so does setpoints.dss. "
-            "As the file stands, the power differs, because of the model or a voltage outside Vminpu to Vmaxpu."
-        )
-    low, high = circuit.dss.Settings.NormVminpu(), circuit.dss.Settings.NormVmaxpu()
-    if (low, high) != (VM_MIN, VM_MAX):
-        yield f"The file's NormVminpu and NormVmaxpu are limits only with --voltage-limits {low:g},{high:g}."

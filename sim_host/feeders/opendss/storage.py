@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from agent.grid.elements import Battery, Generator
+from sim_host.feeders.opendss.units import gives_its_setpoint
 
 LEAST_EFFICIENCY = 0.1
 LEAST_POWER = 0.1  # of its kVA: the lowest at which an EffCurve's departure is reckoned
@@ -22,6 +23,13 @@ def with_battery(dss: Any, unit: Generator) -> tuple[Generator, list[str]]:
         notes.append(f"OpenDSS may idle {unit.id} where the plan asks for under {least_kw:.4g} kW (%CutIn, %CutOut).")
     if (mode := text("dispmode").lower()) not in ("default", "external") or _is_triggered(dss):
         notes.append(f"The plan replaces the dispatch of {unit.id} by its triggers or shape (DispMode={mode}).")
+    if min(float(text("%charge")), float(text("%discharge"))) < 100:
+        notes.append(f"%Charge and %Discharge are the rates of OpenDSS's own dispatch, and do not limit {unit.id}.")
+    if not gives_its_setpoint(dss, unit):
+        notes.append(
+            f"The plan gives {unit.id} constant power, equal in each phase. OpenDSS will deliver other energy, because "
+            "of its Model or Balanced, or a voltage outside Vminpu to Vmaxpu of its kV."
+        )
 
     # Its vars stay as they are, and take their part of the inverter.
     most_kw = min(rated_kw * allowed, sqrt(max(kva**2 - unit.q_kvar**2, 0.0)))
@@ -37,6 +45,11 @@ def with_battery(dss: Any, unit: Generator) -> tuple[Generator, list[str]]:
     efficient = min(charging, discharging) >= LEAST_EFFICIENCY and max(charging, discharging) <= 1
     if not (min(most_kw, kwh) > 0 and efficient and 0 <= reserve < 1 and 0 <= idling * rated_kw < most_kw):
         return unit, [f"The plan does not dispatch {unit.id}: check its ratings, efficiencies and %Reserve."]
+    if (gain_kw := idling * rated_kw * (1 / discharging - charging)) > 0:
+        notes.append(
+            f"For each hour in which {unit.id} is planned to draw less than its idling loss and give nothing, OpenDSS "
+            f"takes that loss from the grid, and may store up to {gain_kw:.3g} kWh more than the plan."
+        )
     battery = Battery(
         most_kw,
         kwh,

@@ -134,6 +134,14 @@ def own_legs(dss: Any, unit: Generator) -> tuple[tuple[Leg, ...], bool]:
     return tuple(Leg(a, b, 1.0, kva.real, kva.imag) for (a, b), kva in zip(pairs, solved, strict=True)), plain
 
 
+def gives_its_setpoint(dss: Any, unit: Generator) -> bool:
+    """Whether it would at its present voltages, whatever its power now."""
+    assert unit.phases is not None
+    (kv, law), at = _law(dss), node_kv(dss)
+    shares = [leg_kva(Leg(a, b, kv, 1.0, 0.0, law), at).real for a, b in unit.phases.legs] if kv > 0 else [0.0]
+    return all(abs(share - 1) < 1e-9 for share in shares) and not _yes(dss.Properties.Value("balanced"))
+
+
 def _law(dss: Any) -> tuple[float, tuple[Term, ...]]:
     """A leg's rated kV, and its law: constant power within Vminpu..Vmaxpu, and an impedance outside."""
     text = dss.Properties.Value

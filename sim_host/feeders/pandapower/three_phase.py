@@ -168,7 +168,7 @@ def _tell_departures(net: Net, balanced: Feeder) -> None:
     if dropped:
         warn(
             f"{net.origin}: runpp_3ph leaves out the power of {some([row.id for row in dropped])}, since it takes only "
-            "loads and sgens whose type is wye or delta. Here they count, in wye."
+            "loads and sgens whose type is wye or delta. Here they count, in wye. To compare, set that type."
         )
     if shunts := [row.id for row in net.active("shunt")]:
         warn(f"{net.origin}: {some(shunts)} has its rated power here, in delta. runpp_3ph triples it.")

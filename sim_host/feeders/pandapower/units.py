@@ -73,12 +73,17 @@ def generator(row: NetRow, costs: list[NetRow], with_angles: bool) -> Generator:
     if holds_voltage(row):
         va_deg = row.number("va_degree", 0.0) if with_angles else 0.0
         unit = unit._replace(vm_pu=row.number("vm_pu"), va_deg=va_deg, source=is_source(row))
-    if row.table == "storage" and is_controllable(row):
+    if row.table == "storage" and _may_be_planned(row):
         unit = unit._replace(battery=_battery(row))
     for cost in costs:
         terms = _polynomial(cost, sign) if cost.table == "poly_cost" else _piecewise(cost, sign)
         unit = unit._replace(**terms)
     return unit
+
+
+def _may_be_planned(storage: NetRow) -> bool:
+    """Unless its table says no. A plan is made for the sake of batteries, so an empty cell is taken as yes."""
+    return storage.flag("controllable", True)
 
 
 def _battery(row: NetRow) -> Battery | None:
@@ -101,17 +106,21 @@ def _battery(row: NetRow) -> Battery | None:
 def storage_notes(rows: list[NetRow]) -> Iterator[str]:
     """For a plan."""
     stores = [row for row in rows if row.table == "storage"]
-    sized = [row for row in stores if is_controllable(row) and _battery(row)]
+    sized = [row for row in stores if _may_be_planned(row) and _battery(row)]
     for said, chosen in (
         (
             "{} is not controllable, so it keeps its p_mw in every period, whatever its energy. To plan it, set "
             "controllable=True and give its limits.",
-            [row for row in stores if not is_controllable(row)],
+            [row for row in stores if not _may_be_planned(row)],
+        ),
+        (
+            "{} does not say whether it is controllable. The plan dispatches it, though runopp would not.",
+            [row for row in sized if not is_controllable(row)],
         ),
         (
             "{} has no usable power and energy, so it is no battery, and no period's output limits another's. Give "
             "max_e_mwh, soc_percent from 0 to 100, and limits on either side of 0 MW.",
-            [row for row in stores if is_controllable(row) and not _battery(row)],
+            [row for row in stores if _may_be_planned(row) and not _battery(row)],
         ),
         (
             "As in runopp, the scaling of {} does not apply to its limits. To replay the plan, divide by it.",

@@ -144,11 +144,11 @@ def _in_utc(label: str) -> str:
 
 
 def _only_reading(table: CellTable, key: str, readings: list[list[str]]) -> list[str]:
-    """The one whose rows are more evenly spaced. If there is no telling, the user is asked."""
+    """The one whose rows are more evenly spaced, by a day at most. If there is no telling, the user is asked."""
     if len(readings) == 1:
         return readings[0]
     spans = [[seconds_of(label) or 0.0 for label in labels] for labels in readings]
-    leaps = [sum(abs(gap - min(gaps, key=abs)) > HOUR for gap in gaps) for gaps in map(_gaps, spans)]
+    leaps = [sum(abs(gap - min(gaps, key=abs)) > HOUR or abs(gap) > DAY for gap in gaps) for gaps in map(_gaps, spans)]
     if leaps[0] != leaps[1]:
         return readings[leaps.index(min(leaps))]
     row, one, other = next(each for each in zip(table.rows, *readings, strict=True) if each[1] != each[2])

@@ -97,7 +97,8 @@ def test_a_built_in_method_gives_no_traceback(caplog):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("edge", ["22", "1"])
-def test_a_daemons_output_is_shown_and_the_json_stays_clean(installed, edge):
+def test_a_daemons_output_is_shown_and_the_json_stays_clean(installed, edge, monkeypatch):
+    monkeypatch.delenv("PYTHONUNBUFFERED", raising=False)  # without a buffer, no lock keeps a long line in one piece
     done = host("solve", "case22", "--algorithm", "noisy", "--edge", edge, "--json")
     assert "ZeroDivisionError" in json.loads(done.stdout)["message"]
     assert f"[bus {edge}] out of {edge} {'x' * 100_000}\n" in done.stderr

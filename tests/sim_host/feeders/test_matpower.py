@@ -1,12 +1,15 @@
+from dataclasses import replace
 from math import inf
 
 import pytest
+from scipy.io import savemat
 
 from agent.errors import InputError
 from agent.grid.elements import Bus, Generator, Line
 from sim_host import solve
-from sim_host.feeders.matpower import read_matpower
+from sim_host.feeders.matpower import read_matpower, run_case
 from sim_host.model.validate import validate
+from sim_host.studies.ipopt import solve_central
 
 CASE = """function mpc = sample
 mpc.version = '2';
@@ -110,6 +113,7 @@ def test_unusable_costs_do_not_stop_the_reading(read, ending, cause):
         ("mpc.bus(1, BUS_TYPE) = PQ;", "no reference bus"),
         ("mpc.dcline = [3 4 1 0 0];", "DC line from bus 3 to bus 4"),
         ("mpc.reserves.req = 5;", "reserve"),
+        ("mpc.user_constraints.nle = {{'mine', 1, 'f', 'h', {'Pg'}, {}}};", "user_constraints"),
     ],
 )
 def test_refusal_names_the_cause(read, ending, cause):
@@ -117,9 +121,40 @@ def test_refusal_names_the_cause(read, ending, cause):
         read(ending)
 
 
-def test_sloped_capability_curves_are_refused_by_solve(read):
-    with pytest.raises(InputError, match=r"sample\.m: .*row 3: sloped"):
-        solve(read("mpc.gen(3, PC1:QC2MAX) = [0 1 -1 1 0 0];"), algorithm="pds")
+@pytest.mark.parametrize(
+    ("curve", "most_kvar"),
+    [("[0 1 -1 0.11 -1 -0.09]", lambda kw: 110 - 0.2 * kw), ("[0 1 -1 0.02 -1 0.02]", lambda kw: 20)],
+    ids=["sloped", "level"],
+)
+def test_a_capability_curve_binds_as_it_does_in_ipopt(read, curve, most_kvar):
+    feeder = validate(read(f"mpc.gen(3, PC1:QC2MAX) = {curve};"))
+    result = solve(feeder, objective="loss")
+    unit = result["generators"][-1]
+    assert unit["q_kvar"] == pytest.approx(most_kvar(unit["p_kw"]), abs=1e-2)
+    assert result.value == pytest.approx(solve_central(feeder, "loss").value, rel=1e-5)
+
+
+def test_a_capability_curve_is_refused_by_a_method_without_them_or_if_it_is_backwards(read):
+    with pytest.raises(InputError, match="capability curve"):
+        solve(read("mpc.gen(3, PC1:QC2MAX) = [0 1 -1 1 0 0.1];"), algorithm="pds")
+    with pytest.raises(InputError, match=r"sample\.m: .*row 3: a capability curve needs PC1 below PC2"):
+        solve(read("mpc.gen(3, PC1:QC2MAX) = [1 0.5 -1 1 0 0];"))
+
+
+@pytest.mark.parametrize("name", ["mpc", "my_case", None], ids=["mpc", "another struct", "loose variables"])
+def test_a_mat_file_is_the_case_that_it_holds(read, tmp_path, name):
+    case = run_case(CASE, "sample.m")
+    savemat(tmp_path / "sample.mat", {name: case} if name else case, do_compression=True)
+    assert replace(read_matpower(tmp_path / "sample.mat"), origin="") == replace(read(), origin="")
+
+
+@pytest.mark.parametrize(
+    ("data", "words"), [(b"MATLAB 7.3 MAT-file", "version 7.3"), (b"MATLAB 5.0" + bytes(range(256)), "damaged")]
+)
+def test_a_mat_file_that_cannot_be_read_says_how_to_save_it(tmp_path, data, words):
+    (tmp_path / "sample.mat").write_bytes(data)
+    with pytest.raises(InputError, match=f"{words}.*-v7"):
+        read_matpower(tmp_path / "sample.mat")
 
 
 @pytest.mark.parametrize(

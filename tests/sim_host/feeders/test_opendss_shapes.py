@@ -1,10 +1,15 @@
 """A circuit's own shapes, against OpenDSS running the same day."""
 
+import re
+
 import opendssdirect
 import pytest
 
+from agent.grid.conditions import Conditions
 from sim_host import InputError, load_feeder, plan
 from sim_host.feeders import load_profile
+from sim_host.feeders.opendss.agreement import PeriodGuard
+from sim_host.feeders.opendss.engine import settled_circuit
 from tests.support import host_json
 
 RAMP = " ".join(f"{0.2 + hour / 30:.3f}" for hour in range(24))
@@ -73,11 +78,27 @@ def test_a_circuit_is_its_own_profile_and_brings_its_prices(tmp_path):
     assert steps[0]["source_kw"] - steps[0]["loss_kw"] == pytest.approx(0.2 * 300 + 200, abs=1e-3)
 
 
-def test_what_one_factor_for_a_bus_cannot_say_is_named(tmp_path, caplog):
+def test_each_phase_of_a_bus_follows_its_own_shape(tmp_path):
     (path := tmp_path / "c.dss").write_text(CIRCUIT + "New Load.x bus1=one.1 phases=1 kv=6.35 kw=50 daily=sun")
     noon = load_profile(path, load_feeder(path)).steps[12]
-    assert noon.load_factors["one"] == pytest.approx((0.6 * 300 + 50) / 350)
-    assert "at bus one, the shapes differ" in caplog.text
+    assert [kw for kw, _ in noon.legs["one"]] == pytest.approx([60, 60, 60, 50], abs=1e-3)
+
+
+def test_a_bus_whose_ratings_sum_to_zero_keeps_its_load(tmp_path):
+    (path := tmp_path / "c.dss").write_text(CIRCUIT + "New Load.roof bus1=two kv=11 kw=-200 pf=0.9 daily=sun")
+    night = plan(path)["steps"][0]
+    assert night["source_kw"] - night["loss_kw"] == pytest.approx(0.2 * 300 + 200, abs=1e-3)
+
+
+def test_the_guard_names_a_period_whose_conditions_are_not_the_engines(tmp_path):
+    (path := tmp_path / "c.dss").write_text(CIRCUIT)
+    feeder = load_feeder(path)
+    with settled_circuit(path) as settled:
+        guard = PeriodGuard(settled.dss, feeder)
+        guard.check(Conditions("05:00"))
+        assert not guard.warning
+        guard.check(Conditions("06:00", load_factors={"two": 1.5}))
+    assert re.match(r"at 06:00 our power flow differs .* by 11\d\.?\d* kVA at the source\. .* bus two", guard.warning)
 
 
 def test_without_shapes_there_is_no_profile(tmp_path):

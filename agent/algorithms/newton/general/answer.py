@@ -67,7 +67,7 @@ def marginals(network: StampedArea, x: Array, net: Array, mva: float) -> Margina
 def weakest(network: StampedArea, x: Array, no_load: Array) -> diagnosis.Weakest:
     """`no_load` is NaN at the nodes that do not count."""
     wiring = network.wiring
-    departure = np.nan_to_num(np.abs(np.log(np.abs(phasors(x, wiring.voltages)) ** 2 / no_load)))
+    departure = np.nan_to_num(np.abs(np.log(np.abs(wiring.service_phasors(x)) ** 2 / no_load)))
     bus = wiring.places[int(np.argmax(departure))].bus
     nodes = [slot for (at, _), slot in wiring.node.items() if at == bus]
     delivered = 0.0

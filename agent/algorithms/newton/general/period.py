@@ -7,7 +7,7 @@ import numpy as np
 
 from agent.algorithms.newton.general.limits import Bounds, Derivatives
 from agent.algorithms.newton.general.network import StampedArea
-from agent.algorithms.newton.general.terms import MULTIPLIER, SLOT, Array, Pattern, is_primal, phasors, places, summed
+from agent.algorithms.newton.general.terms import MULTIPLIER, SLOT, Array, Pattern, is_primal, places, summed
 from agent.algorithms.newton.general.wiring import Wiring
 from agent.algorithms.newton.step_control import HARD, LIFTED, Goal, Move, Residuals, StepLimits
 from agent.algorithms.newton.survey import Survey, tie_number
@@ -83,7 +83,7 @@ class Period:
     def flat_start(self) -> None:
         """Given the voltages with no load."""
         self.network.generators.start(self.x, midway=self._balanced)
-        self.no_load = np.abs(phasors(self.x, self.network.wiring.voltages)) ** 2
+        self.no_load = np.abs(self.network.wiring.service_phasors(self.x)) ** 2
 
     def fix_voltages(self) -> None:
         """The source's, which may differ from period to period."""
@@ -152,7 +152,7 @@ class Period:
 
         # The bounds (G10). The objective (|V|^2 - 1)^2 acts on the same rows as the voltages' limits.
         weight, self.net, shift = self.bounds.condense(self.values, move.mu)
-        net, v = self.net.copy(), self.values[network.voltage_rows]
+        net, v = self.net.copy(), self.values[network.voltage_rows].copy()
         deviation = (v - 1) * network.wiring.is_phase
         value += goal.on_voltage * float(deviation @ deviation)
         net[network.voltage_rows] += 2 * goal.on_voltage * deviation
@@ -160,12 +160,13 @@ class Period:
         entries += network.limits.stamp(self._parts, weight, net, shift, gradient, change)
         self.hessian = np.concatenate([*entries, diagonal])
         primal, gap, infeasibility = self.bounds.residuals()
+        v[network.wiring.across] = self.values[network.service_rows]
         return Residuals(primal, 0.0, gap, value, infeasibility, float(1 / v[self.live()].min(initial=1.0)))
 
     def step_limits(self, mu: float) -> StepLimits:
         found = self.bounds.step(self.network.limits.changes(self._parts, self.dx), mu)
-        nodes = self.network.wiring.voltages[self.live()]
-        swing = float(np.abs(phasors(self.dx, nodes) / phasors(self.x, nodes)).max(initial=0.0)) / MOST_SWING
+        change, voltage = (self.network.wiring.service_phasors(each)[self.live()] for each in (self.dx, self.x))
+        swing = float(np.abs(change / voltage).max(initial=0.0)) / MOST_SWING
         curvature = self.pattern.curvature(self.hessian, self.dx)
         return found._replace(inverse_primal=max(found.inverse_primal, swing), curvature=curvature)
 

@@ -25,6 +25,7 @@ from agent.algorithms.newton.general.terms import (
     Quadratic,
     Slots,
     Terms,
+    phasors,
     places,
     square,
 )
@@ -63,7 +64,11 @@ class Wiring:
         self.across = np.array([k for k, _ in across], dtype=np.intp)
         pairs = [(self.voltages[k], self.node[place.bus, place.service_to]) for k, place in across]
         forms = [(1 / place.service_base, -1 / place.service_base) for _, place in across]
-        self.service = Squares(np.reshape(pairs, (-1, 2)), np.reshape(forms, (-1, 2)))
+        self._service_slots, self._service_forms = (
+            np.reshape(pairs, (-1, 2)).astype(np.intp),
+            np.reshape(forms, (-1, 2)),
+        )
+        self.service = Squares(self._service_slots, self._service_forms)
         self.unknowns: Array = (self.voltages[:, None] + range(SLOT)).ravel()
         self.above = search(neighbours(area), [area.name])  # the area's spanning tree
         self.lines = parallel_sets(area)
@@ -77,6 +82,13 @@ class Wiring:
         source = area.source
         self.may_give = np.array([source is None or place.bus != source.bus for place in self.places])
         (self._stamp_three_phase if area.three_phase else self._stamp_balanced)()
+
+    def service_phasors(self, x: Array) -> Array:
+        """At each place. A grounded corner of a delta has no voltage to ground, but it has this one."""
+        found = phasors(x, self.voltages)
+        if len(self.across):
+            found[self.across] = (phasors(x, self._service_slots) * self._service_forms).sum(axis=1)
+        return found
 
     def nodes_towards(self, bus: str, other: str) -> tuple[int, ...]:
         return Span(self.lines[ends(bus, other)], bus, other).nodes(bus)
