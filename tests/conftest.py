@@ -1,4 +1,5 @@
 import contextlib
+import signal
 import subprocess
 
 import pytest
@@ -10,6 +11,8 @@ from tests.support import BIN, free_ports, host, wait_until
 pytest.register_assert_rewrite("tests.made_up_days", "tests.made_up_nets")
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
+# A shell starts a background job with Ctrl-C ignored, and the commands that tests interrupt would inherit that.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 @pytest.fixture

@@ -45,8 +45,8 @@ class Feeder:
     own_outputs: tuple[OwnOutput, ...] = field(default=(), compare=False)
     opf_notes: tuple[str, ...] = field(default=(), compare=False)  # where an OPF departs from the file's own tool
     taps: tuple[TapChanger, ...] = ()
-    fixed_taps: tuple[str, ...] = field(default=(), compare=False)  # regulators that their file forbids to move
     capacitors: tuple[Capacitor, ...] = ()  # the steps that are on are part of their buses' shunts
+    fixed_taps: tuple[str, ...] = field(default=(), compare=False)  # regulators that their file forbids to move
     notes: tuple[str, ...] = field(default=(), compare=False)  # what its reader found, for any result
     plan_notes: tuple[str, ...] = field(default=(), compare=False)  # where a plan departs from the file's own tool
     sun_scaled: tuple[str, ...] = ()  # generators that the sun scales, though they are not `solar` and so not curtailed

@@ -123,7 +123,7 @@ def test_a_column_of_the_users_own_is_named_and_passed_over(tmp_path, caplog):
     with caplog.at_level(logging.WARNING):
         read = load_profile(profile(tmp_path, "time,load,source_voltage_kv\n", [(1, 11)] * 2), balanced(tmp_path))
     assert not read.steps[0].source_vm
-    assert "'source_voltage_kv' names no source" in caplog.text
+    assert "not used: 'source_voltage_kv'" in caplog.text
 
 
 @pytest.mark.parametrize(("min_kwh", "end"), [(150, 150), (161, None)])

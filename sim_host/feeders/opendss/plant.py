@@ -21,7 +21,7 @@ _CONSTANT_POWER = "Model=1 VMinpu=0.1 VLowpu=0.05 VMaxpu=2"
 _LAW = ("model", "vminpu", "vmaxpu", "vlowpu", "cvrwatts", "cvrvars", "zipv")
 
 
-class Plant:
+class CircuitPlant:
     """Each leg of a load becomes a Load of its own with the same model, so that conditions can set it."""
 
     def __init__(self, dss: Any, reading: Reading) -> None:
@@ -68,6 +68,6 @@ class Plant:
 
 
 @contextmanager
-def open_plant(path: Path) -> Iterator[Plant]:
+def open_plant(path: Path) -> Iterator[CircuitPlant]:
     with settled_circuit(path) as settled:
-        yield Plant(settled.dss, read_circuit(settled, path))
+        yield CircuitPlant(settled.dss, read_circuit(settled, path))

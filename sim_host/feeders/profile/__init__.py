@@ -7,7 +7,7 @@ from typing import NamedTuple
 from agent.errors import MOST_PROBLEMS, InputError
 from agent.grid.conditions import Conditions
 from agent.grid.horizon import Horizon
-from sim_host.feeders.profile.columns import Column, meanings, name_unused
+from sim_host.feeders.profile.columns import Meaning, meanings, name_unused
 from sim_host.feeders.profile.times import CLOCK, DAY, HOUR, is_time_heading, read_times, seconds_of, time_key
 from sim_host.feeders.tables.numbers import Numbers
 from sim_host.feeders.tables.table import CellRow, CellTable, TableLimits, key_of, read_csv
@@ -112,7 +112,7 @@ def _read_sheet(path: Path, limits: TableLimits) -> CellTable:
     return workbook.table(sheet, _HEADINGS)
 
 
-def _value(table: CellTable, numbers: Numbers, row: CellRow, key: str, column: Column) -> float:
+def _value(table: CellTable, numbers: Numbers, row: CellRow, key: str, column: Meaning) -> float:
     """A problem is added to the table's, and gives 0."""
     try:
         if key not in row.cells:

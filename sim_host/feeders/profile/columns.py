@@ -22,13 +22,13 @@ _PER_ENERGY = re.compile(r"(?:/|per_?|_)_?([km])wh")
 _HUNDREDTHS = re.compile(r"c|cts?|cents?|€c|c€|eurocents?|¢|p|pence|rp|rappen|[øöo]re")
 
 
-class Column(NamedTuple):
+class Meaning(NamedTuple):
     variable: str
     name: str  # of its bus or unit, or ALL
     scale: float = 1.0  # to the variable's own unit
 
 
-def meanings(table: CellTable, feeder: Feeder, priced: bool) -> dict[str, Column]:
+def meanings(table: CellTable, feeder: Feeder, priced: bool) -> dict[str, Meaning]:
     """By the key of each column that is read. Problems are added to the table's."""
 
     @cache
@@ -39,13 +39,13 @@ def meanings(table: CellTable, feeder: Feeder, priced: bool) -> dict[str, Column
             found.setdefault(key_of(f"{variable}_{name}"), []).append(name)
         return found
 
-    def named(key: str, heading: str) -> Column | None:
+    def named(key: str, heading: str) -> Meaning | None:
         if key in VARIABLES and VARIABLES[key].common:
-            return Column(key, ALL)
+            return Meaning(key, ALL)
         for variable in filter(key.startswith, VARIABLES):  # `load` before `load_kw`, since a bus may be called kw_27
             name, matches = heading.strip()[len(variable) + 1 :], known(variable).get(key, [])
             if name in matches or len(matches) == 1:
-                return Column(variable, name if name in matches else matches[0])
+                return Meaning(variable, name if name in matches else matches[0])
         return None
 
     columns = {key: column for key, heading in table.headings.items() if (column := named(key, heading))}
@@ -96,7 +96,7 @@ def _is_price(key: str) -> bool:
     return any(map(_PRICE.search, words)) or (is_money and bool(re.search(r"(/|per)_?[km]wh", key)))
 
 
-def _price_column(table: CellTable, keys: list[str]) -> dict[str, Column]:
+def _price_column(table: CellTable, keys: list[str]) -> dict[str, Meaning]:
     if len(keys) > 1:
         table.problems.append(
             f"{_place(table, keys[0])} and {table.headings[keys[1]][:60]!r} could both be the price. "
@@ -108,4 +108,4 @@ def _price_column(table: CellTable, keys: list[str]) -> dict[str, Column]:
         is_small = any(map(_HUNDREDTHS.fullmatch, _words(key)))
         scale, unit = (10.0, "in hundredths per kWh") if is_small else (1e3, "per kWh")
     note(f"{_place(table, key)} is taken as the price, {unit}." + " Results give it per MWh." * (scale != 1))
-    return {key: Column("price", ALL, scale)}
+    return {key: Meaning("price", ALL, scale)}

@@ -25,7 +25,7 @@ _SERIAL_ZERO = datetime(1899, 12, 30)  # of a spreadsheet's days
 _SERIALS = (20_000, 80_000)  # the years 1954 to 2119; another number is no date
 
 
-class Times(NamedTuple):
+class RowTimes(NamedTuple):
     labels: list[str]  # as the user wrote them if `seconds_of` reads that, and otherwise in ISO form
     step_s: float
     keys: list[str]  # of the columns that they are from
@@ -56,7 +56,7 @@ def time_key(table: CellTable) -> str | None:
     return next((key for heading in _HEADINGS for key in keys if heading.fullmatch(key)), None)
 
 
-def read_times(table: CellTable, key: str) -> Times:
+def read_times(table: CellTable, key: str) -> RowTimes:
     """Raises the table's problems, with any of this column."""
     texts, keys = [_text(row.cells.get(key, Cell(""))) for row in table.rows], [key]
     labels = _labels(table, key, texts)
@@ -72,7 +72,7 @@ def read_times(table: CellTable, key: str) -> Times:
             dated, keys = readings[0], [key, date_key]
             if len(set(days)) > 1:
                 labels = dated = _only_reading(table, date_key, readings)
-    return Times(labels, _step(table, key, dated), keys)
+    return RowTimes(labels, _step(table, key, dated), keys)
 
 
 def _text(cell: Cell) -> str:

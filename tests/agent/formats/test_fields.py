@@ -12,8 +12,8 @@ from tests.support import ROOT
 NEW_FIELDS = {  # by the last field of each row
     "    shunt_loss_kw:": 'height_m: Annotated[float, Plausible(0, 9000, "It is in metres.", no_limit=inf)] = 0.0',
     "    angle_max_deg:": 'laid: Annotated[str, OneOf(("overhead", "buried"))] = "overhead"',
-    "    battery:": "rented: bool = False",
-    "    end_kwh:": "cycles: Positive = 5000.0",
+    "    q_max_points:": "rented: bool = False",
+    "    idle_kw:": "cycles: Positive = 5000.0",
 }
 YAML = """format: 1
 kv: 11

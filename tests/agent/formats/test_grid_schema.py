@@ -11,7 +11,7 @@ names = st.sampled_from(["1", "01", "1.10", "no", "a b", "Mühle", "source"])
 numbers = st.sampled_from([0.0, 1.0, 0.9, 1.1]) | st.floats(-1e9, 1e9)
 limits = numbers | st.sampled_from([inf, -inf])
 points = st.lists(st.tuples(numbers, numbers), max_size=3).map(tuple)
-batteries = st.builds(Battery, *[numbers] * 6, st.none() | numbers)
+batteries = st.builds(Battery, *[numbers] * 6, *[st.none() | numbers] * 5, numbers)
 
 
 def table(rows):
@@ -42,6 +42,8 @@ def table(rows):
             points,
             st.none() | numbers,
             st.none(),
+            points,
+            points,
         )
         | st.builds(lambda name, battery: Generator(name, name, battery=battery), names, batteries)
         | st.tuples(names, names).map(lambda ids: Generator(*ids, solar=ids[0] == "no"))

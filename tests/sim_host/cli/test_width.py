@@ -48,6 +48,7 @@ def test_slow_commands_on_made_up_figures():
         steps=[step | {"meter_faults": [why], "ignored_meters": ["27"], "device_problems": []}],
         mean_iterations=5,
         plant="OpenDSS",
+        notes=[why],
     )
     day["totals"] = {side + key: 1234 for key, _, _ in TOTALS for side in ("", "uncontrolled_", "curves_")}
     row = {"feeder": "case141", "run": "pds, paper's test", "status": "not_converged", "largest_error": 0.01}

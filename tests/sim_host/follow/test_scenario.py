@@ -46,7 +46,7 @@ def test_profiles_as_people_write_them(tmp_path, text):
         (DAY + "12:00,1,1\n", "Sort the rows"),
         (DAY + "12:15,1,85\n", "row 4, column C: 'sun' is 85"),
         (DAY + "12:15,,1\n", "'load' is empty"),
-        (DAY + "01/02/2025 12:15,1,1\n", "Write it like 13:45"),
+        (DAY + "noon,1,1\n", "Write it like 13:45"),
     ],
 )
 def test_bad_profiles(tmp_path, text, words):

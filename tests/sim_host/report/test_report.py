@@ -188,10 +188,10 @@ def test_phases_are_drawn_apart_and_the_worst_colours_the_bus():
     buses = [
         {"id": f"{bus.id}.{phase}", "bus": bus.id, "phase": phase, "vm_pu": vm}
         for bus in feeder.buses
-        for phase, vm in zip("abc", (1.0, 0.96, 1.09 if bus.id == "2" else 1.01), strict=True)
+        for phase, vm in zip((1, 2, 3), (1.0, 0.96, 1.09 if bus.id == "2" else 1.01), strict=True)
     ]
     assert worst_voltages(feeder, buses)[:3].tolist() == [0.96, 1.09, 0.96]
-    assert {"phase a", "phase b", "phase c"} <= set(words(voltages(feeder, {"newton": Result(buses=buses)}).svg))
+    assert {"phase 1", "phase 2", "phase 3"} <= set(words(voltages(feeder, {"newton": Result(buses=buses)}).svg))
     assert "voltage of the worst phase (p.u.)" in words(feeder_drawing(feeder, buses, ()).svg)
 
 

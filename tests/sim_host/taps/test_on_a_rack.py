@@ -22,7 +22,7 @@ pytestmark = pytest.mark.slow
 async def hill(lab):
     servers = []
 
-    async def start(text):
+    async def start(text, **more):
         (lab.folder / "hill.yaml").write_text(text)
         feeder = load_feeder(lab.folder / "hill.yaml")
         servers.append(server := await start_server("modbus", "d", feeder.generators[1], ()))
@@ -30,7 +30,7 @@ async def hill(lab):
         described = devices_document(server.devices, Control(write=True))
         pis = [{"buses": ["d"], "address": theirs, "devices": described["devices"]}]
         testbed = {"feeder": "hill.yaml", "host": ours, "pis": pis, "control": described["control"], "feedback": False}
-        lab.file.write_text(json.dumps({"format": 1} | testbed))
+        lab.file.write_text(json.dumps({"format": 1} | testbed | more))
         assert (await to_thread(host, "deploy", lab.file, "--out", lab.folder / "bundles")).returncode == 0
         lab.configs = [lab.folder / "bundles/bus-d/agent.yaml"]
         await to_thread(lab.start)
@@ -42,7 +42,7 @@ async def hill(lab):
 
 
 async def test_taps_are_chosen_for_the_measured_load_and_nothing_is_written_until_they_are_moved(lab, hill):
-    feeder, server = await hill(HILL)
+    feeder, server = await hill(HILL, applied_elsewhere=["b-c", "bank"])
     server.set_readings(300, 100, 100)
     result = await to_thread(run, lab.file, taps=True, objective="loss")
     measured = under(feeder, Conditions(loads={"d": (300, 100)}))
