@@ -41,6 +41,11 @@ def convert_cgmes(path: Path) -> Any:
             cause = " ".join(f"{type(error).__name__}: {error}".split())[:200]
             raise InputError(f"{path}: pandapower cannot convert this CGMES model ({cause}). {_MEND}") from None
 
+    if loose := net.line.name[net.line[["from_bus", "to_bus"]].isna().any(axis=1)].astype(str).tolist():
+        raise InputError(
+            f"{path}: line {some(loose)} ends at a node that is not in the model. Put the boundary set in one folder "
+            "with it, and give that folder."
+        )
     note(f"{path}: pandapower converted this CGMES {version} model. Buses have their indices in its `from_cim` as ids.")
     reports = net["report_container"].get_logs()
     if said := [
