@@ -105,7 +105,7 @@ def worst_voltages(feeder: Feeder, rows: Sequence[Row]) -> NDArray[np.float64]:
 @charted("feeder", "The feeder, coloured by voltage where there is one. The drawing is schematic and not to scale.")
 def feeder_drawing(feeder: Feeder, rows: Sequence[Row], pis: Collection[str]) -> Figure:
     layout, volts, count = place_buses(feeder), worst_voltages(feeder, rows), len(feeder.buses)
-    height = min(1.4 + 0.18 * np.ptp(layout.places[:, 1]), 7.0) if layout.square else 6.0
+    height = float(np.clip(1.4 + 0.18 * np.ptp(layout.places[:, 1]), 2.6, 7.0)) if layout.square else 6.0
     figure, (axes,) = panels(height=max(height, 2.2))
     axes.set_axis_off()
     axes.margins(0.04, 0.25 / height)
