@@ -31,7 +31,7 @@ def on_problem(feeder: Feeder, settings: Settings, periods: Iterable[Conditions]
     """Whatever the answer."""
     sources = [unit for unit in feeder.generators if unit.source]
     prices = (unit_under(unit, now).cost_per_mwh for now in periods for unit in sources)
-    notes = [*feeder.notes, *feeder.opf_notes, *_service_voltages(feeder)]
+    notes = [*feeder.notes, *feeder.opf_notes, *_service_voltages(feeder, settings.objective)]
     if settings.objective == "cost" and min(prices, default=0.0) < 0:
         notes.append(
             "At a negative price, losses earn money, so the problem is not convex. An answer is then a local optimum, "
@@ -40,7 +40,7 @@ def on_problem(feeder: Feeder, settings: Settings, periods: Iterable[Conditions]
     return notes
 
 
-def _service_voltages(feeder: Feeder) -> Iterator[str]:
+def _service_voltages(feeder: Feeder, objective: str) -> Iterator[str]:
     places = voltage_places(feeder.buses, feeder.generators) if feeder.three_phase else []
     across = [place for place in places if place.service_to and place.vm_max < np.inf]
     ways = [
@@ -50,6 +50,8 @@ def _service_voltages(feeder: Feeder) -> Iterator[str]:
     ]
     if ways:
         yield f"The voltage limits hold {', and '.join(ways)}. `service_pu` is that voltage; `vm_pu` is to ground."
+    if ways and objective == "voltage":
+        yield "The `voltage` objective brings `vm_pu` near 1 p.u., which there is not what customers see."
     if spare := [place.id for place in places if place.phase in PHASES and not place.is_service]:
         yield f"No customer can be served from node {some(spare)}, so no voltage limit holds there."
 

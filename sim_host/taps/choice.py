@@ -87,6 +87,8 @@ def _require_suitable(feeder: Feeder, settings: Settings) -> None:
         )
     if not count and feeder.options.get("balanced"):
         raise InputError(f"{origin}: a balanced equivalent has no taps or capacitors to choose. Leave out --balanced.")
+    if not count and feeder.options.get("three_phase"):
+        raise InputError(f"{origin}: a pandapower net's taps are chosen only when balanced. Leave out --three-phase.")
     if not count:
         raise InputError(
             f"{origin}: --taps finds no tap changer or switched capacitor. Give a line tap_min, tap_max and "

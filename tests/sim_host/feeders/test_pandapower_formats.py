@@ -38,6 +38,8 @@ def test_unequal_phases_are_kept_or_else_said_to_be_summed(tmp_path):
     pp.to_json(net := unbalanced_net(1), str(tmp_path / "net.json"))
     assert_same_as_runpp_3ph(net, host_json("flow", tmp_path / "net.json", "--three-phase")["buses"])
     assert any("are summed" in note and "--three-phase" in note for note in flow(net)["notes"])
+    with pytest.raises(InputError, match="Leave out --three-phase"):
+        solve(net, objective="loss", three_phase=True, taps=True)
 
 
 def test_cgmes_is_what_pandapowers_converter_makes_of_it(tmp_path):

@@ -60,6 +60,11 @@ def test_solar_is_granted_up_to_the_limit_that_a_customer_sees(judge, tmp_path, 
     assert [row["vm_pu"] for row in rows] == pytest.approx(dss.Bus.puVmagAngle()[::2], abs=1e-6)
 
 
+def test_the_voltage_objective_says_that_it_is_to_ground(tmp_path):
+    (path := tmp_path / "c.dss").write_text(FOUR_WIRES)
+    assert any("not what customers see" in note for note in solve(path, objective="voltage", curtail=True).notes)
+
+
 @pytest.mark.parametrize("plant", ["opendss", "own"])
 def test_a_closed_loop_holds_the_voltage_to_the_neutral(tmp_path, plant):
     (tmp_path / "c.dss").write_text(FOUR_WIRES)
