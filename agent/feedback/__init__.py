@@ -22,7 +22,7 @@ from agent.runtime.settings import Settings
 
 MOST_RUNS = 3  # in one period
 SETTLED = 2e-4  # p.u.; after a smaller change of every offset, another run gains nothing
-NOISE_MARGIN = 2.0  # standard deviations of a reading by which each limit is drawn in; see benchmarks/closed_loop.py
+NOISE_MARGIN = 2.3  # standard deviations of a reading by which each limit is drawn in; see benchmarks/closed_loop.py
 PROBE = 0.006  # p.u. by which a binding limit is drawn in for one run, to see whether a still meter moves
 NEAR_LIMIT, AT_LIMIT = 0.02, 1e-4  # p.u.
 SAME_OUTPUT = 1e-3  # kVA
