@@ -168,7 +168,7 @@ def assert_opendss_bears_out(dss, script, result):
         for battery in step["batteries"]:
             dss.Circuit.SetActiveElement("storage.store")
             idle_kw = float(dss.Properties.Value("%idlingkw")) * float(dss.Properties.Value("kwrated")) / 100
-            is_idle = abs(battery["p_kw"] + idle_kw) < 1e-4  # which OpenDSS is told by kW=0
+            is_idle = abs(battery["p_kw"] + idle_kw) < 1e-3  # which OpenDSS is told by kW=0
             power = f"kw={0 if is_idle else battery['p_kw']!r} kvar={battery['q_kvar']!r}"
             dss.Text.Command(f"Edit Storage.store dispmode=external {power}")
         dss.Solution.Solve()

@@ -9,7 +9,7 @@ from agent.grid.elements import Battery, Generator
 from sim_host.feeders.opendss.units import gives_its_setpoint
 
 LEAST_EFFICIENCY = 0.1
-LEAST_POWER = 0.1  # of its kVA: the lowest at which an EffCurve's departure is reckoned
+LEAST_POWER = 0.01  # of its kVA: the lowest at which an EffCurve's departure is reckoned
 
 
 def with_battery(dss: Any, unit: Generator) -> tuple[Generator, list[str]]:
