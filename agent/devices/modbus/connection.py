@@ -1,29 +1,31 @@
-"""The one Modbus TCP connection to an address, and the registers of each unit ID behind it."""
+"""The one Modbus TCP connection to an address, and the registers of a unit ID on that or on a serial line."""
 
 import asyncio
 import logging
-from collections.abc import Awaitable, Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from math import inf
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 from agent.devices.driver import DeviceError, Refused, now
 from agent.protocol.peer import Address
 
-if TYPE_CHECKING:
-    from pymodbus.client import AsyncModbusTcpClient
-
-Request = Callable[["AsyncModbusTcpClient"], Awaitable[Any]]
+Request = Callable[[Any], Any]  # calls one method of a pymodbus client
 
 PAUSE_S = 0.02  # for a server to let go of its last connection, or for other units to take their turn
 BUSY_S = 3.0  # for how long a request is repeated: three turns of a unit that takes one command a second
 BUSY_PAUSE_S = 0.1
 
 
+class Connection(Protocol):
+    async def ask(self, unit: int, request: Request) -> Any: ...
+    def close(self) -> None: ...
+
+
 class _Closed(DeviceError):
     pass
 
 
-class Connection:
+class TcpConnection:
     """Opened when it is needed, and shared request by request, as some servers accept only one."""
 
     def __init__(self, address: Address, timeout_s: float) -> None:

@@ -1,17 +1,23 @@
 """What all Modbus devices share, whichever driver they have."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import astuple, dataclass, fields
-from math import sqrt
-from typing import Annotated, Any
+from math import ceil, sqrt
+from typing import Annotated, Any, Literal
 
-from agent.devices.config import Control, Device
+from agent.devices.config import PATIENCE, Control, Device
 from agent.devices.driver import DeviceError, Driver
 from agent.devices.keys import Problems, stated_keys
-from agent.devices.modbus.connection import Connection, Unit
+from agent.devices.modbus.connection import TcpConnection, Unit
+from agent.devices.modbus.serial_line import SerialLines
+from agent.devices.modbus.serial_port import LineSettings
 from agent.formats.addresses import parse_address
 from agent.grid.conditions import Ranges
 from agent.grid.elements import widest_kw
+
+SERIAL_KEYS = ("baud", "parity", "stop_bits", "data_bits")
+LAST_SERIAL_UNIT = 247  # 0 is a broadcast, which no unit answers, and those above are reserved
+REQUEST_CHARACTERS = 24  # to read one value of 32 bits: the request, the answer and a gap after each
 
 # Daemons of releases 0.1 and 0.2 digest the keys of both drivers as one row, in this order and with these defaults.
 _DIGESTED_SINCE_0_1 = {
@@ -42,12 +48,29 @@ class ModbusDevice(Device):
     unit: Annotated[int, 0, 255] = 1
     write_only: bool = False  # its set-points do not read back as they were written
     command_gap_s: Annotated[float, 0, 10] = 0.0  # between writes, for a unit that silently drops a hasty one
+    baud: Annotated[int | None, 300, 4_000_000] = None
+    parity: Literal["none", "even", "odd"] | None = None  # by default none
+    stop_bits: Literal[1, 2] | None = None  # by default 1
+    data_bits: int | None = None  # always 8; a key, so that a unit that is set to 7 is told why it cannot work
 
     extra = "modbus"
 
     @property
     def requirements(self) -> Mapping[str, str]:
-        return {"pymodbus": "pymodbus~=3.16.3"}
+        return {"pymodbus": "pymodbus~=3.16.3"} | ({"serial": "pyserial~=3.5"} if self.is_serial else {})
+
+    @property
+    def is_serial(self) -> bool:
+        return self.address.startswith("/")
+
+    @property
+    def line_settings(self) -> LineSettings:
+        return LineSettings(self.baud or 0, self.parity or "none", self.stop_bits or 1)
+
+    @property
+    def reading_characters(self) -> int:
+        """About how many pass over a serial line while a run or `status` reads it."""
+        return REQUEST_CHARACTERS * len(self.quantities)
 
     @property
     def label(self) -> str:
@@ -55,30 +78,85 @@ class ModbusDevice(Device):
 
     @property
     def host(self) -> str:
-        return parse_address(self.address).host
+        return "" if self.is_serial else parse_address(self.address).host
 
     def check(self, control: Control) -> Problems:
+        if self.is_serial:
+            yield from self._serial_problems(control)
+            return
+        stated = [key for key in SERIAL_KEYS if getattr(self, key) is not None]
         try:
             parse_address(self.address)
         except ValueError as error:
-            yield "address", str(error)
+            yield (
+                "address",
+                f"{error} Write a serial port as its whole path, like /dev/ttyUSB0." if stated else str(error),
+            )
+        else:
+            for key in stated:
+                yield key, f"'{key}' is for a serial port, and {self.address} is a TCP address. Remove it."
+
+    def _serial_problems(self, control: Control) -> Problems:
+        if not self.address.isprintable() or {"", ".", ".."} & set(self.address.split("/")[1:]):
+            yield "address", f"{self.address[:80]!r} is not the plain path of a port. Write it like /dev/ttyUSB0."
+        if not 1 <= self.unit <= LAST_SERIAL_UNIT:
+            yield "unit", f"on a serial line 'unit' must be from 1 to {LAST_SERIAL_UNIT}, not {self.unit}. Correct it."
+        if self.data_bits not in (None, 8):
+            yield "data_bits", f"Modbus RTU has 8 data bits, not {self.data_bits}. Set the unit to RTU, and not ASCII."
+        if self.baud is None:
+            yield "", "a device on a serial port needs 'baud'. Add the rate that it is set to, like `baud: 19200`."
+        else:
+            yield from (("baud", problem) for problem in slow_lines([self], control))
+
+    def clashes(self, earlier: Sequence[Device]) -> Iterable[str]:
+        first = next((other for other in earlier if isinstance(other, ModbusDevice)), self)
+        if self.baud and first.baud and first.line_settings != self.line_settings:
+            yield (
+                f"{self.label} has {self.line_settings}, but unit {first.unit} has {first.line_settings}. "
+                "Give all units on a line the same settings."
+            )
 
     def open_unit(self, timeout_s: float, shared: dict[Any, Any]) -> Unit:
         """On the connection that all units at its address share."""
+        if self.is_serial:
+            lines = shared.setdefault(SerialLines, SerialLines(timeout_s))
+            return Unit(lines.connect(self.address, self.line_settings), self.unit, self.command_gap_s)
         server = parse_address(self.address)
-        connection = shared.setdefault((Connection, server), Connection(server, timeout_s))
+        connection = shared.setdefault((TcpConnection, server), TcpConnection(server, timeout_s))
         return Unit(connection, self.unit, self.command_gap_s)
 
     def digest_row(self) -> list[object]:
         """Keys that came after release 0.2 follow by name, where they are stated."""
         usual = _DIGESTED_SINCE_0_1 | _DIGESTED_SINCE_0_2
         values = dict(zip((key.name for key in fields(self)), astuple(self), strict=True))
-        values["address"] = parse_address(self.address)
+        values["address"] = self.address if self.is_serial else parse_address(self.address)
         row = [values.get(key, default) for key, default in usual.items()]
         defaults = list(usual.values())
         while len(row) > len(_DIGESTED_SINCE_0_1) and row[-1] == defaults[len(row) - 1]:
             row.pop()
         return row + [(key, values[key]) for key in sorted(stated_keys(self).keys() - usual.keys())]
+
+
+def serial_ports(devices: Iterable[Device]) -> dict[str, list[ModbusDevice]]:
+    """The devices at each path."""
+    ports: dict[str, list[ModbusDevice]] = {}
+    for device in devices:
+        if isinstance(device, ModbusDevice) and device.is_serial:
+            ports.setdefault(device.address, []).append(device)
+    return ports
+
+
+def slow_lines(devices: Iterable[Device], control: Control) -> Iterator[str]:
+    """All units of a line are read within one time limit, of which one timeout is left for a silent unit."""
+    for path, units in serial_ports(devices).items():
+        settings = units[0].line_settings
+        reading_s = settings.seconds(sum(unit.reading_characters for unit in units))
+        if reading_s > (PATIENCE - 1) * control.timeout_s:
+            needed_s = ceil(10 * reading_s / (PATIENCE - 1)) / 10
+            yield (
+                f"at {settings.baud} baud, reading {path} takes about {reading_s:.2g} s, and needs a 'timeout_s' of "
+                f"{needed_s:g} in 'control'. Raise that or 'baud', or put fewer units on the line."
+            )
 
 
 class ModbusDriver(Driver):
