@@ -20,6 +20,7 @@ ENTRY_POINTS = "edge_opf.drivers"
 BUILT_IN = {
     "modbus": "modbus.register_map:MappedDevice",
     "sunspec": "modbus.sunspec:SunSpecDevice",
+    "frames": "frames.device:FrameDevice",
 }
 
 

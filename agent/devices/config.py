@@ -11,6 +11,7 @@ from agent.devices.quantities import POWERS, VOLTS, owner_of
 from agent.formats.document import Section
 from agent.grid.elements import Bus, Generator
 from agent.grid.phases import PHASES
+from agent.protocol.peer import Address
 
 UNPROTECTED = "unprotected: it has no revert timer, so it keeps its last set-point if the Pi dies"
 PATIENCE = 3  # times `timeout_s`, for all that a run or `status` reads; a set-point has no such limit
@@ -86,6 +87,15 @@ class Device:
         """What forbids it to share its address with these devices, which are listed before it."""
         return ()
 
+    @classmethod
+    def joint_problems(cls, devices: Sequence["Device"]) -> Iterable[str]:
+        """What is wrong with all of one Pi's devices of this driver, taken together."""
+        return ()
+
+    def clashes_across_pis(self, other: "Device") -> Iterable[str]:
+        """What forbids it beside a device of another Pi, which is on the same machine."""
+        return ()
+
     def bounds(self, quantity: str, lowest: float, highest: float) -> tuple[float, float]:
         """Of a plausible reading, given the usual ones."""
         return lowest, highest
@@ -98,6 +108,11 @@ class Device:
     def host(self) -> str:
         """The machine at its address. Empty for a port or a file, which is another one on each Pi."""
         return ""
+
+    @property
+    def listens_at(self) -> Address | None:
+        """Where the equipment sends to, if it does not just answer."""
+        return None
 
     def digest_row(self) -> list[object]:
         """What the host and the daemon must agree on. A key counts only where it is stated, so keys can be added."""

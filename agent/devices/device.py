@@ -82,6 +82,14 @@ class LiveDevice:
         except DeviceError as error:
             self._note("closing", error)
 
+    def counts(self) -> dict[str, int]:
+        try:
+            with _blamed_on_driver():
+                return {str(name): int(count) % 2**63 for name, count in self.driver.counts().items()}
+        except DeviceError as error:
+            self._note("counting", error)
+            return {}
+
     async def poll(self, powers: bool, volts: bool) -> tuple[dict[str, float], dict[str, float]]:
         """What a run needs, within one time limit: the readings, and the voltages. Only the first can fail."""
         began, values = now(), {}

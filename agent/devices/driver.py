@@ -58,6 +58,10 @@ class Driver:
         """Restore what was remembered, or raise. `lapsed` says that the set-point which it showed was not in force."""
         raise Refused("its driver cannot put it back as it was")
 
+    def counts(self) -> Mapping[str, int]:
+        """What it has counted since it was opened, by name, for `status`."""
+        return {}
+
     def close(self) -> None:
         """All of a daemon's devices are closed together, so any of them may close a shared connection."""
 

@@ -109,6 +109,12 @@ def device_problems(devices: Sequence[Device], buses: Sequence[Bus], generators:
     for (quantity, name), count in mapped.items():
         if count > 1 and name:
             problems.append(f"'{quantity}' of {name!r} is mapped {count} times. Keep one.")
+    for kind in dict.fromkeys(type(device) for device in devices):
+        own_kind = [device for device in devices if type(device) is kind]
+        try:
+            problems += kind.joint_problems(own_kind)
+        except Exception as error:
+            problems.append(f"the driver {own_kind[0].driver!r} failed on its devices ({error!r}). Mend it.")
     return problems + sharing_problems(devices)
 
 

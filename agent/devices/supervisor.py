@@ -141,6 +141,7 @@ class Supervisor:
                 "voltage_error": probe.voltage_error,
                 "unprotected": live in outputs and live.driver.unprotected,
                 "setpoint": setpoint,
+                "counts": live.counts(),
             }
 
         return await asyncio.gather(*map(describe, self.devices))

@@ -74,6 +74,7 @@ def _describe(found: Row) -> str:
     devices = [(pi["name"], device) for pi in pis for device in pi["devices"] or ()]
     health = [_device_row(name, device) for name, device in devices]
     in_force = [_setpoint_row(name, device) for name, device in devices if device["setpoint"]]
+    counted = [_counts_row(name, device) for name, device in devices if device.get("counts")]
     links = [(pi["name"], link) for pi in pis for link in pi["links"] or ()]
     link_rows = [_link_row(*pair) for pair in sorted(links, key=lambda pair: not pair[1]["problem"])]
     units = [(u["id"], pi["name"], f"{u['p_kw']:z.2f}", f"{u['q_kvar']:z.2f}") for pi in pis for u in pi["setpoints"]]
@@ -83,6 +84,7 @@ def _describe(found: Row) -> str:
         "\n".join(map(fold, [*found["notes"], *notes])),
         health and table(("device", "Pi", "health", "readings"), health, left=(0, 1, 2, 3)),
         in_force and table(("set-point in force", "Pi", "kW", "kvar", "why", "written"), in_force, left=(0, 1, 4)),
+        counted and table(("counted by device", "Pi", "counts"), counted, left=(0, 1, 2)),
         link_rows and shortened(("link", "Pi", "state", "RTT ms", "loss"), link_rows, left=(0, 1, 2)),
         units and shortened(("last computed", "Pi", "kW", "kvar"), units, left=(0, 1)),
         counts and table(("packets of Pi", *(name.replace("_", " ") for name in OUTCOMES)), counts),
@@ -117,6 +119,12 @@ def _device_row(name: str, device: Row) -> tuple[str, ...]:
     readings += [f"gives {setpoint[key]:z.2f} {unit}" for key, unit in gives if setpoint.get(key) is not None]
     health = device["health"] + "\nunprotected" * device.get("unprotected", False)
     return device["device"].replace(" device ", " ", 1), name, health, "\n".join(readings) or "-"
+
+
+def _counts_row(name: str, device: Row) -> tuple[str, ...]:
+    """Those that are still zero are left out."""
+    counts = [f"{count:,} {what.replace('_', ' ')}" for what, count in device["counts"].items() if count]
+    return device["device"].replace(" device ", " ", 1), name, "\n".join(counts) or "-"
 
 
 def _setpoint_row(name: str, device: Row) -> tuple[str, ...]:

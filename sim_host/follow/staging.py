@@ -10,7 +10,7 @@ from agent.grid.elements import Generator
 from sim_host.execution.udp.local_daemons import MOST_DAEMONS
 from sim_host.feeders import Feeder, load_feeder_beside
 from sim_host.feeders.profile import Profile
-from sim_host.follow.devices.servers import KINDS
+from sim_host.follow.devices.servers import KINDS, OTHER_LINKS
 from sim_host.follow.devices.traits import Traits
 from sim_host.follow.scenario import Scenario, ScenarioFile
 from sim_host.follow.units import within_rating
@@ -114,7 +114,7 @@ def _edges(
     known = {bus.id for bus in feeder.buses} & {bus.id for bus in plant.buses}
     edges: dict[str, Edge] = {}
     for row in rows:
-        bus, device = row.text("bus"), row.choice("device", KINDS, "modbus")
+        bus, device = row.text("bus"), row.choice("device", (*KINDS, *OTHER_LINKS), "modbus")
         units = [unit for unit in feeder.generators if unit.bus == bus and not unit.source]
         kw, kvar = fallbacks[units[0].id] if units else (0.0, 0.0)
         given = row.number("fallback_kw", kw), row.number("fallback_kvar", kvar)
@@ -132,7 +132,7 @@ def _edges(
             row.problem(f"model 123 cannot charge the battery at bus {bus!r}. Use `device: sunspec704`.", "device")
         elif device == "sunspec124" and not (units and units[0].battery):
             row.problem(f"bus {bus!r} has no battery for model 124 to drive. Choose another device.", "device")
-        elif device != "modbus" and not (units and (units[0].solar or units[0].battery)):
+        elif device.startswith("sunspec") and not (units and (units[0].solar or units[0].battery)):
             row.problem(f"bus {bus!r} has no solar unit to be a SunSpec inverter. Use `device: modbus`.", "device")
         elif not units and given != (0.0, 0.0):
             row.problem(f"bus {bus!r} has no generator to take a fallback. Remove it.")
@@ -157,6 +157,8 @@ def _events(rows: list[Section], profile: Profile, edges: tuple[Edge, ...]) -> t
             row.problem(f"the profile has no step at {time[:60]!r}. Give one of its times, such as {example}.", "time")
         elif all(edge.bus != bus for edge in edges):
             row.problem(f"bus {bus!r} has no daemon. List it under 'edge'.", "bus")
+        elif action == "drop" and any(edge.bus == bus and edge.device in OTHER_LINKS for edge in edges):
+            row.problem(f"the device of bus {bus!r} has no connection to drop. Use `action: hang`.", "action")
         else:
             found.append((Mishap(step, bus, action, steps), row))
     found.sort(key=lambda pair: pair[0].step)

@@ -2,7 +2,7 @@
 
 import re
 import secrets
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -10,11 +10,12 @@ from typing import Any
 from agent.algorithms import find_method
 from agent.daemon.config_file import read_address, read_impairment, read_key, read_schedule
 from agent.daemon.udp import is_loopback
+from agent.devices.config import Device
 from agent.devices.schema import device_problems, read_control, read_devices, sharing_problems
 from agent.errors import InputError
 from agent.formats.document import Document, Section, did_you_mean, dump
 from agent.formats.files import warn_if_public, write_atomically
-from agent.protocol.peer import KEY_BYTES, Address, Impairment
+from agent.protocol.peer import ANYWHERE, KEY_BYTES, Address, Impairment
 from agent.runtime.settings import Schedule
 from sim_host.execution.placement import Pi, Testbed
 from sim_host.execution.suitability import require_suitable
@@ -90,6 +91,8 @@ def load_testbed(
     # Devices on the network may also clash with those of other Pis.
     for problem in sharing_problems([d for own in attached for d in own if d.host and not is_loopback(d.host)]):
         root.problem(problem, "pis")
+    for problem in dict.fromkeys((*_clashes_across_pis(pis, devices), *_port_clashes(host, pis, devices))):
+        root.problem(problem, "pis")
     document.finish()
     if deploying and schedule:
         _check_schedule(feeder, schedule, pis, root.place("schedule"))
@@ -103,6 +106,35 @@ def secret_path(testbed: Path) -> Path:
 
 def is_package_file(package: str) -> bool:
     return package.endswith((".whl", ".tar.gz"))
+
+
+def _machine(host: str, pi: Pi | None = None) -> str:
+    """A name by which to compare hosts. On a `pi`, the loopback and the wildcard stand for that Pi."""
+    if pi and (host in ("", ANYWHERE) or is_loopback(host)):
+        host = pi.address.host
+    return "localhost" if is_loopback(host) else host
+
+
+def _clashes_across_pis(pis: Sequence[Pi], devices: Mapping[str, Sequence[Device]]) -> Iterator[str]:
+    earlier: dict[str, list[tuple[Pi, Device]]] = {}
+    for pi in pis:
+        for device in devices.get(pi.id, ()):
+            beside = earlier.setdefault(_machine(device.host, pi), [])
+            yield from (text for owner, other in beside if owner is not pi for text in device.clashes_across_pis(other))
+            beside.append((pi, device))
+
+
+def _port_clashes(host: Address | None, pis: Sequence[Pi], devices: Mapping[str, Sequence[Device]]) -> Iterator[str]:
+    """A device that listens needs a port that no daemon, and no device of another Pi, has on that machine."""
+    taken = {(_machine(pi.address.host), pi.address.port): f"the daemon of {pi.title}" for pi in pis}
+    if host:
+        taken[_machine(host.host), host.port] = "the host"
+    for pi in pis:
+        for device in devices.get(pi.id, ()):
+            if listen := device.listens_at:
+                user = f"a device of {pi.title}"
+                if (other := taken.setdefault((_machine(listen.host, pi), listen.port), user)) != user:
+                    yield f"{device.label} listens on port {listen.port}, which {other} has. Choose another."
 
 
 def _check_schedule(feeder: Feeder, schedule: Schedule, pis: tuple[Pi, ...], place: str) -> None:

@@ -4,7 +4,7 @@ import asyncio
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import combinations, product
-from math import ceil, inf, isclose, isfinite
+from math import inf, isclose, isfinite
 from typing import Annotated, Any, Literal
 
 from agent.devices.config import Control, Device
@@ -15,6 +15,7 @@ from agent.devices.modbus.connection import Unavailable, Unit
 from agent.devices.modbus.device import ModbusDevice, ModbusDriver, in_safe_order, partly_written
 from agent.devices.modbus.halves import Layout, Words, WordWrites, word_writes
 from agent.devices.quantities import OUTPUTS, POWERS, QUANTITIES, WRITTEN
+from agent.devices.signals import setpoint_ranges, shortest_timer_s, signal_problems, stated_bounds, timer_problems
 from agent.grid.conditions import Ranges
 
 LAPSE_SLACK_S = 0.5  # by which a device's timer may run out late
@@ -47,29 +48,16 @@ class Register:
         return self.layout.words(value / (self.sign * self.scale))
 
     @property
-    def range(self) -> tuple[float, float]:
-        """The least and the most of its quantity that it can be given."""
+    def integers(self) -> tuple[float, float] | None:
         kind = TYPES[self.type]
-        if kind.marker is None:
-            return -inf, inf
-        lowest, highest = sorted(self.sign * self.scale * count for count in (kind.lowest, kind.highest))
-        return lowest, highest
+        return None if kind.marker is None else (kind.lowest, kind.highest)
 
     def check(self) -> Problems:
         if self.end > 0x10000:
             yield "address", f"'address' must be at most {0x10000 - TYPES[self.type].words}, not {self.address}."
         if self.quantity in WRITTEN and self.table == "input":
             yield "table", f"'{self.quantity}' is written, and an input register cannot be. Use a holding one."
-        if self.quantity in (*WRITTEN, "heartbeat") and (self.minimum, self.maximum) != (None, None):
-            yield "", f"'minimum' and 'maximum' bound a measurement, not '{self.quantity}'. Remove them."
-        if self.minimum is not None and self.maximum is not None and self.minimum > self.maximum:
-            yield "minimum", "'minimum' is above 'maximum'. Swap them."
-
-    def holds(self, seconds: int) -> bool:
-        """Whether it can be a timer of this length. Rounding matters only to a count of less than ten."""
-        kind, count = TYPES[self.type], seconds / (self.sign * self.scale)
-        too_coarse = kind.marker is not None and count != round(count) and count < 10
-        return kind.lowest <= count <= kind.highest and not too_coarse
+        yield from signal_problems(self)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -84,19 +72,13 @@ class MappedDevice(ModbusDevice):
         return [register.quantity for register in self.registers]
 
     def bounds(self, quantity: str, lowest: float, highest: float) -> tuple[float, float]:
-        for register in self.registers:
-            if register.quantity == quantity:
-                lowest = lowest if register.minimum is None else register.minimum
-                highest = highest if register.maximum is None else register.maximum
-        return lowest, highest
+        return stated_bounds(self.registers, quantity, lowest, highest)
 
     def check(self, control: Control) -> Problems:
         yield from super().check(control)
         if not self.registers:
             yield "", "this device has no 'registers'. List them, like `- {quantity: load_kw, address: 0}`."
-        for register in self.registers:
-            if register.quantity == "revert_s" and control.write and not register.holds(control.revert_s):
-                yield "", f"{self.label}: 'revert_s' cannot hold {control.revert_s} s. Mend its type or scale."
+        yield from timer_problems(self.registers, control, self.label)
 
     def clashes(self, earlier: Sequence[Device]) -> Iterable[str]:
         """No two registers may overlap, but entries may share a heartbeat."""
@@ -122,7 +104,7 @@ class RegisterMap(ModbusDriver):
         self._written: dict[str, Words] = {}  # by power
         self._found: dict[Register, Words] = {}  # by `remember`
         self.unprotected = "revert_s" not in device.quantities
-        self.shortest_timer_s = max((ceil(r.scale) for r in device.registers if r.quantity == "revert_s"), default=1)
+        self.shortest_timer_s = shortest_timer_s(device.registers)
 
     async def read(self, quantities: Sequence[str]) -> dict[str, float]:
         values = {}
@@ -138,8 +120,7 @@ class RegisterMap(ModbusDriver):
         return values
 
     async def ratings(self) -> Ranges:
-        ranges = {register.quantity: register.range for register in self._device.registers}
-        return Ranges(*ranges.get("p_kw", (-inf, inf)), *ranges.get("q_kvar", (-inf, inf)))
+        return setpoint_ranges(self._device.registers)
 
     async def write(self, kw: float, kvar: float, revert_s: int) -> None:
         """The timer goes first, so that no set-point is ever in force without it."""

@@ -94,13 +94,13 @@ class Meter(Bank):
     def write(self, address: int, words: list[int]) -> bool:
         allowed = super().write(address, words)
         if allowed and address < SETPOINT[2].address:
-            self._until = monotonic() + (self._value(SETPOINT[2]) or inf)
+            self._until = monotonic() + (self.value(SETPOINT[2]) or inf)
         return allowed
 
     def command(self) -> Command:
-        return (self._value(SETPOINT[0]), self._value(SETPOINT[1])) if monotonic() < self._until else (None, None)
+        return (self.value(SETPOINT[0]), self.value(SETPOINT[1])) if monotonic() < self._until else (None, None)
 
-    def _value(self, register: Register) -> float:
+    def value(self, register: Register) -> float:
         return decode([self.words[register.address + k] for k in range(TYPES[register.type].words)], register.type)
 
 

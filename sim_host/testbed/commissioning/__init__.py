@@ -1,5 +1,6 @@
 """Holds a testbed's devices against its files, from this machine and with no daemon. See docs/commissioning.md."""
 
+import contextlib
 from collections.abc import Callable
 from typing import Any
 
@@ -7,12 +8,14 @@ from agent.daemon.udp import is_loopback, is_own
 from agent.devices import require_packages
 from agent.devices.config import Device
 from agent.devices.driver import DeviceError, Refused
+from agent.devices.frames.device import FrameDevice
 from agent.devices.modbus.connection import Unavailable
 from agent.devices.modbus.device import ModbusDevice
 from agent.errors import InputError
 from agent.formats.document import did_you_mean
 from sim_host.execution.placement import Pi, Testbed
 from sim_host.testbed.commissioning.equipment import DeviceFinding, Equipment
+from sim_host.testbed.commissioning.frame_nudge import FrameNudge
 from sim_host.testbed.commissioning.meters import Meters
 from sim_host.testbed.commissioning.nameplate import check_nameplate
 from sim_host.testbed.commissioning.nudge import Nudge
@@ -30,6 +33,9 @@ async def commission_devices(
     near = [each for pi, each in listed if on_pi or not _needs_its_pi(each.device, pi)]
     require_packages(each.device for each in near)
     try:
+        for each in near:  # all at once, as devices that share a frame make up its layout together
+            with contextlib.suppress(Exception):  # its first look tries again, and reports that
+                each.open()
         answering = []
         for pi, each in listed:
             if each not in near:
@@ -44,7 +50,8 @@ async def commission_devices(
         meters.check()
         for each in answering:
             if nudge and each.device.takes_setpoints:
-                await Nudge(each, meters).run()
+                is_framed = isinstance(each.device, FrameDevice)
+                await (FrameNudge(each, meters, near) if is_framed else Nudge(each, meters)).run()
     finally:
         for each in near:
             each.close()
@@ -63,8 +70,8 @@ def _devices(testbed: Testbed, on_pi: str) -> list[tuple[Pi, Device]]:
 
 
 def _needs_its_pi(device: Device, pi: Pi) -> bool:
-    """A serial port, a file or a loopback address would be another thing on this machine."""
-    return (not device.host or is_loopback(device.host)) and not is_own(pi.address)
+    """A serial port, a file or a loopback address would be another thing on this machine. Frames go only to the Pi."""
+    return (not device.host or is_loopback(device.host) or bool(device.listens_at)) and not is_own(pi.address)
 
 
 async def _answers(equipment: Equipment, pi: Pi) -> bool:
@@ -73,7 +80,9 @@ async def _answers(equipment: Equipment, pi: Pi) -> bool:
         await equipment.look()
     except DeviceError as error:
         unit = f"'unit' (now {device.unit})" if isinstance(device, ModbusDevice) else "its driver's keys"
-        if isinstance(error, Unavailable):
+        if isinstance(device, FrameDevice):
+            mend = "Stop the daemon, which takes the frames. Run the simulator, and check 'address' and 'listen'."
+        elif isinstance(error, Unavailable):
             mend = f"Correct {unit}, or switch the unit on."
         elif isinstance(error, Refused):
             mend = f"Correct {unit}, 'driver', or what it is asked for. Registers count from 0."

@@ -9,8 +9,10 @@ from typing import Any, Literal, NamedTuple
 
 from agent.devices.config import Device
 from agent.devices.driver import DeviceError, Driver, Held
-from agent.devices.modbus.register_map import MappedDevice, Register
+from agent.devices.frames.device import FrameDevice
+from agent.devices.modbus.register_map import MappedDevice
 from agent.devices.quantities import OUTPUTS, READ, VOLTS
+from agent.devices.signals import Signal
 from agent.grid.conditions import Ranges
 from agent.grid.elements import Bus, Generator, widest_kw
 from sim_host.execution.placement import Testbed
@@ -45,6 +47,7 @@ class Equipment:
         only_gives = self.unit.p_min_kw >= 0 and not self.unit.battery
         self.needs_weather = self.unit.solar or (sun_is_read and only_gives)  # so its P is only a cap
         self.driver = Driver()  # a stand-in until it is opened
+        self._is_open = False
         self.shown: dict[str, float] = {}  # by quantity, at the first look
         self.ratings, self.held = Ranges(), Held()
         self.faults: set[str] = set()  # the checks that it has failed; a reading's check is named by its quantity
@@ -59,20 +62,23 @@ class Equipment:
         self.faults.add(check)
         self._report(DeviceFinding(self.device.label, check, "fault", text, mend))
 
-    def open(self, fallback: complex = 0j) -> None:
-        """`fallback` is what the device is told to revert to, if it is ever written."""
-        device = replace(self.device, fallback_kw=fallback.real, fallback_kvar=fallback.imag)
+    def open(self, fallback: complex | None = None) -> None:
+        """`fallback` is what the device is told to revert to, if it is ever written; by default the file's."""
+        device = self.device
+        if fallback is not None:
+            device = replace(device, fallback_kw=fallback.real, fallback_kvar=fallback.imag)
         self.driver = device.open(self.control.timeout_s, self._shared)
-        self.driver.generator = self.unit
+        self.driver.generator, self._is_open = self.unit, True
 
     def close(self) -> None:
         with contextlib.suppress(Exception):  # one driver's bug must not hide the findings
             self.driver.close()
 
     async def look(self) -> None:
-        """Open it and read all that it has."""
+        """Read all that it has."""
         async with driver_call():
-            self.open()
+            if not self._is_open:
+                self.open()
             for group in (READ, OUTPUTS, VOLTS):
                 self.shown |= await self.read(group)
             if self.device.takes_setpoints:
@@ -87,9 +93,18 @@ class Equipment:
     def trusted(self, quantity: str) -> float | None:
         return None if quantity in self.faults else self.shown.get(quantity)
 
-    def register(self, quantity: str) -> Register | None:
-        registers = self.device.registers if isinstance(self.device, MappedDevice) else ()
-        return next((register for register in registers if register.quantity == quantity), None)
+    def register(self, quantity: str) -> Signal | None:
+        """The register, or the point of a frame, whose type and scale the user has given."""
+        signals: Sequence[Signal] = ()
+        if isinstance(self.device, MappedDevice):
+            signals = self.device.registers
+        elif isinstance(self.device, FrameDevice):
+            signals = self.device.signals
+        return next((signal for signal in signals if signal.quantity == quantity), None)
+
+    @property
+    def signal_word(self) -> str:
+        return "point" if isinstance(self.device, FrameDevice) else "register"
 
     @property
     def filed(self) -> Ranges:

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from math import isclose, isfinite
 from typing import NamedTuple
 
+from agent.devices.frames.device import FrameDevice
 from agent.devices.modbus.register_map import Register
 from agent.devices.modbus.sunspec import SunSpecDevice
 from sim_host.testbed.commissioning.equipment import Equipment
@@ -23,10 +24,10 @@ def mends(equipment: Equipment, quantity: str, value: float) -> Iterator[Mend]:
         if advice := rescaling(equipment, quantity, factor):
             yield Mend(advice, factor * value)
     register = equipment.register(quantity)
-    if register and isfinite(value) and len(words := register.words(value)) > 1:
+    if isinstance(register, Register) and isfinite(value) and len(words := register.words(value)) > 1:
         other = "little" if register.word_order == "big" else "big"
         swapped = register.sign * register.scale * register.layout.value(words[::-1])
-        yield Mend(_setting(register, f"word_order: {other}"), swapped)
+        yield Mend(_setting(equipment, quantity, f"word_order: {other}"), swapped)
 
 
 def best_mend(equipment: Equipment, quantity: str, usual: float, lowest: float, highest: float) -> Mend | None:
@@ -41,7 +42,7 @@ def rescaling(equipment: Equipment, quantity: str, factor: float) -> str:
     """How to make a register's counts worth `factor` times as much. Empty if the device has no key for that."""
     if register := equipment.register(quantity):
         keys = [f"scale: {register.scale * abs(factor):g}"] if abs(factor) != 1 else []
-        return _setting(register, *keys, *[f"sign: {-register.sign}"] * (factor < 0))
+        return _setting(equipment, quantity, *keys, *[f"sign: {-register.sign}"] * (factor < 0))
     device = equipment.device
     if isinstance(device, SunSpecDevice) and quantity in ("q_kvar", "output_kvar") and factor == -1:
         return f"Set `q_sign: {-device.q_sign}`."
@@ -54,10 +55,13 @@ def nearest_factor(ratio: float, tolerance: float) -> float | None:
 
 def general_advice(equipment: Equipment, quantity: str) -> str:
     """For a fault that none of the usual mistakes explains."""
+    if isinstance(equipment.device, FrameDevice):
+        order = ", 'byte_order'" * (equipment.device.layout == "raw")
+        return f"Check the 'index', 'type'{order} and 'scale' of its '{quantity}'. Indexes count from 0."
     if equipment.register(quantity):
         return f"Check the 'address', 'type', 'word_order' and 'scale' of its '{quantity}', and its 'unit'."
     return "Check that this entry names the right device, and check the device's own settings."
 
 
-def _setting(register: Register, *keys: str) -> str:
-    return f"Set {' and '.join(f'`{key}`' for key in keys)} on its '{register.quantity}' register."
+def _setting(equipment: Equipment, quantity: str, *keys: str) -> str:
+    return f"Set {' and '.join(f'`{key}`' for key in keys)} on its '{quantity}' {equipment.signal_word}."

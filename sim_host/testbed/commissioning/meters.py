@@ -118,7 +118,7 @@ def _scale_advice(meter: Equipment, shown: Mapping[str, float], usual_pu: float)
                 if is_line
                 else "between lines, map it as `quantity: volts_ab`"
             )
-            remap = f" If the register is {other} instead." if meter.register(quantity) else ""
+            remap = f" If the {meter.signal_word} is {other} instead." if meter.register(quantity) else ""
             return f"That is out by the root of 3. Set `nominal_volts: {nominal:.5g}`, which is line to line.{remap}"
         if mend := best_mend(meter, quantity, usual, (1 - NEAR) * usual, (1 + NEAR) * usual):
             return f"{mend.advice} It would then read {mend.value:.6g} V."

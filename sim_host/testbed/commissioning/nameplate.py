@@ -51,7 +51,7 @@ def _check_limit(equipment: Equipment, key: str) -> None:
         return
 
     if equipment.register(power):
-        mend = f"Give its '{power}' register a signed or longer 'type', or a larger 'scale'."
+        mend = f"Give its '{power}' {equipment.signal_word} a signed or longer 'type', or a larger 'scale'."
     elif unit.battery and power == "p_kw" and 0 < abs(rated) < BELOW * unit.battery.kw:
         way = "charge_kw" if rated < 0 else "discharge_kw"
         mend = f"Give the battery of {unit.id} `{way}: {abs(rated):g}` in the feeder's file, and ranges within that."

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from math import hypot, inf, isfinite, sqrt
 
 from agent.devices.driver import DeviceError, Held, now
+from agent.devices.frames.points import FramePoint
 from agent.devices.modbus.sunspec_controls import within
 from agent.devices.quantities import OUTPUTS, POWERS
 from agent.grid.conditions import Ranges
@@ -26,6 +27,9 @@ _AXES = {"p_kw": 1 + 0j, "q_kvar": 1j}
 
 
 class Nudge:
+    HARMLESS = frozenset({"voltage", "load_kw", "load_kvar"})  # faults with which a unit may still be moved
+    as_it_was = "its set-points, enables and timers are as they were found"
+
     def __init__(self, equipment: Equipment, meters: Meters) -> None:
         self._equipment, self._meters = equipment, meters
         filed, rated = equipment.filed, equipment.ratings
@@ -61,32 +65,41 @@ class Nudge:
     async def _remember(self) -> None:
         """Raises DeviceError if it must not be moved."""
         equipment = self._equipment
-        if equipment.faults - {"voltage", "load_kw", "load_kvar"}:
+        if equipment.faults - self.HARMLESS:
             raise DeviceError("its faults must be mended first")
         if not 0 < self._step_kva < inf:
             raise DeviceError("neither it nor the feeder's file gives it a size")
         self._shown = await equipment.read(OUTPUTS)
+        await self._note_state()
+
+    async def _note_state(self) -> None:
+        equipment = self._equipment
         async with driver_call():
             self._held = Held(*await equipment.driver.held())
-            found = self._found()
-            self._base = complex(*within(self._ranges, found.real, found.imag))
+            self._take_as_base(self._found())
             equipment.open(fallback=self._base)  # so that a timer that runs out moves it no further
             await equipment.driver.remember()
             await equipment.driver.held()  # by which a driver learns whether it has a timer
-        if abs(found - self._base) > equipment.slack_kva:
-            raise DeviceError(f"it gives {_powers(found)}, which is beyond its ranges")
 
         # A map has no enable, so only the output tells whether the set-point that it shows is in force.
         if not (equipment.register("p_kw") or equipment.register("q_kvar")):
             return
         has_timer, is_blank = not equipment.driver.unprotected, not (self._held.kw or self._held.kvar)
-        is_dark = equipment.needs_weather and (equipment.trusted("available_kw") or 0.0) <= equipment.slack_kva
-        on_its_own = not self._follows(self._shown)
+        is_dark, on_its_own = self._is_dark(), not self._follows(self._shown)
         if has_timer and not self._shown:
             raise DeviceError("it shows no output, so its set-point may or may not have lapsed")
         if not has_timer and (on_its_own or (is_blank and equipment.needs_weather and (is_dark or not self._shown))):
             raise DeviceError("it may be running on its own, and with no timer nothing could hand it back")
         self._lapsed = has_timer and (on_its_own or (is_blank and (is_dark or not equipment.needs_weather)))
+
+    def _take_as_base(self, found: complex) -> None:
+        self._base = complex(*within(self._ranges, found.real, found.imag))
+        if abs(found - self._base) > self._equipment.slack_kva:
+            raise DeviceError(f"it gives {_powers(found)}, which is beyond its ranges")
+
+    def _is_dark(self) -> bool:
+        equipment = self._equipment
+        return equipment.needs_weather and (equipment.trusted("available_kw") or 0.0) <= equipment.slack_kva
 
     def _found(self) -> complex:
         """What it gives, by its output or else by its set-point."""
@@ -174,8 +187,11 @@ class Nudge:
         """Returns the output of that power once it has settled."""
         await self._write(setpoint, NUDGE_TIMER_S)
         await self._await_output(power, _part(power, setpoint), size)
-        await asyncio.sleep(self._meters.settling_s)
+        await self._settle()
         return await self._output(power)
+
+    async def _settle(self) -> None:
+        await asyncio.sleep(self._meters.settling_s)
 
     async def _await_output(self, power: str, target: float, size: float) -> None:
         """Until it is there, has stopped on its way, or runs away from it. `size` is that of the step."""
@@ -212,7 +228,9 @@ class Nudge:
         if nudged is not None and output is not None and abs(output - nudged) > size / 2:
             equipment.agree("revert timer", f"it dropped a set-point that was to last {seconds} s")
             return
-        if equipment.register("revert_s"):
+        if isinstance(equipment.register("revert_s"), FramePoint):
+            mend = "Make the simulator drop a set-point when its 'revert_s' is 0, or remove that point."
+        elif equipment.register("revert_s"):
             mend = "Correct the 'address' and 'scale' of its 'revert_s', or remove that register."
         else:
             mend = "Stop other programs that poll it, and try `cyclic_writes: true`. Until then it is unprotected."
@@ -231,7 +249,7 @@ class Nudge:
                 mend = f"Put it back by hand. It gave {_powers(self._base)}, and showed {was or 'no set-point'}."
                 equipment.fault("put back", f"IT IS NOT AS IT WAS: {error}", mend)
             else:
-                equipment.agree("put back", "its set-points, enables and timers are as they were found")
+                equipment.agree("put back", self.as_it_was)
             return
 
     async def _restore(self) -> None:

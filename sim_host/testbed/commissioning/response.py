@@ -97,7 +97,8 @@ def _output_advice(equipment: Equipment, power: str, times: float, swings: list[
         of_setpoint, of_output = rescaling(equipment, power, factor), rescaling(equipment, output, 1 / factor)
         if clear is None:
             return (
-                f"No meter tells which register is wrong. If the unit truly moved so: {of_setpoint} If not: {of_output}"
+                f"No meter tells which {equipment.signal_word} is wrong. "
+                f"If the unit truly moved so: {of_setpoint} If not: {of_output}"
             )
         return of_output if only_reads_so else of_setpoint
     if only_reads_so:
