@@ -15,6 +15,8 @@ from sim_host.results.solution import VALID, Delivery, Solution
 
 FORMAT = 1
 OUTSIDE = "outside"  # the `plant` of a day on a testbed, which is known only by its meters
+FEDERATION = "HELICS"
+METERED = (OUTSIDE, FEDERATION)  # the plants that live each step once, so that there is nothing to compare with
 
 # Each is in the result's `totals` once for each side, behind that side's prefix.
 TOTALS = (
@@ -40,10 +42,12 @@ class DayHead(NamedTuple):
     planned: int | None  # steps; None is until stopped
     on_daemons: frozenset[str]  # generators
     notes: Sequence[str] = ()  # on the files
+    basis: str = ""  # of a federation: what is measured, and what is modelled
 
     def to_json(self) -> Entry:
         head = {"format": FORMAT, "scenario": self.name, "feeder": self.model, "plant": self.plant}
         method = {key: getattr(self.settings, key) for key in ("algorithm", "objective", "warm", "feedback")}
+        head |= {"basis": self.basis} if self.basis else {}
         return head | method | {"step_seconds": self.step_s, "notes": list(self.notes)}
 
 
@@ -138,13 +142,15 @@ class Step(NamedTuple):
         return step | {"events": list(self.events)}
 
 
-def day_result(head: DayHead, steps: list[Entry], seconds: float) -> Result:
-    """Of the steps so far."""
+def day_result(head: DayHead, steps: list[Entry], seconds: float, loss: str = "") -> Result:
+    """Of the steps so far. `loss` says how the plant was lost, if it was."""
     planned = head.planned
     failed = [step for step in steps if step["status"] not in VALID]
     degraded = [step for step in steps if step["status"] == "degraded"]
     status, message = "converged", ""
-    if planned is None:
+    if loss:
+        status, message = "unreachable", f"stopped after {len(steps)} of {planned} steps: {loss}"
+    elif planned is None:
         status, message = "interrupted", f"stopped after {len(steps)} steps"
     elif len(steps) < planned:
         status, message = "interrupted", f"stopped after {len(steps)} of {planned} steps"
@@ -167,13 +173,13 @@ def totals_in(result: Mapping[str, Any]) -> tuple[tuple[str, str, str], ...]:
 
 def sides(plant: str) -> dict[str, str]:
     """The ways of control that are compared, by their prefixes."""
-    return {"": "agents"} if plant == OUTSIDE else {"uncontrolled_": "no control", "curves_": "IEEE 1547", "": "agents"}
+    return {"": "agents"} if plant in METERED else {"uncontrolled_": "no control", "curves_": "IEEE 1547", "": "agents"}
 
 
 def steps_outside(steps: Sequence[Entry], plant: str, side: str = "") -> list[Entry]:
     """A simulated plant with no voltages has collapsed, and an outside one has merely not been measured."""
     key = side + "violation_pu"
-    return [step for step in steps if (plant != OUTSIDE if step[key] is None else step[key] > VOLTAGE_TOLERANCE)]
+    return [step for step in steps if (plant not in METERED if step[key] is None else step[key] > VOLTAGE_TOLERANCE)]
 
 
 def _totals(head: DayHead, steps: Sequence[Entry], side: str) -> dict[str, float | None]:

@@ -12,10 +12,13 @@ from agent.errors import InputError
 from agent.grid.conditions import AS_FILED
 from agent.runtime.settings import Settings
 from sim_host.execution.events import Compiling, Progress, Publish, StepEnded, Waiting, as_progress, ignore
+from sim_host.execution.period import control_period
 from sim_host.execution.placement import listening_address
 from sim_host.execution.runner import Runner
-from sim_host.execution.transport import Purpose
+from sim_host.execution.transport import Job, Purpose
 from sim_host.execution.udp.lan import RealLan
+from sim_host.follow.federated import federated_plant
+from sim_host.follow.federation.federate import FederationError
 from sim_host.follow.plant import Plant
 from sim_host.follow.rack import RackPlant, load_rack
 from sim_host.follow.record import Record
@@ -24,10 +27,17 @@ from sim_host.follow.staging import load_staging
 from sim_host.model.notes import gathered_notes
 from sim_host.results.advice import on_problem
 from sim_host.results.result import Result
+from sim_host.results.solution import Solution
 
 
 async def close_loop(plant: Plant, record: Record, publish: Publish = ignore) -> None:
     """Until the plant's last step, or until cancelled."""
+
+    async def run(job: Job) -> Solution:
+        solution = await runner.run(job)
+        await plant.settle(solution)
+        return solution
+
     planned = plant.head.planned
     async with plant.connected() as testbed:
         runner = Runner(testbed, plant.head.settings, plant.daemons, plant.partition, publish)
@@ -37,7 +47,9 @@ async def close_loop(plant: Plant, record: Record, publish: Publish = ignore) ->
                 await plant.advance(number)
                 step = None
                 while step is None:
-                    step = await plant.observe(await runner.control(plant.pose(), plant.apply))
+                    step = await plant.observe(
+                        await control_period(run, plant.pose(), plant.daemons.clock, plant.apply)
+                    )
                 record.add(step)
                 publish(StepEnded(number + 1, planned, step.conditions.time, step.solution.status, step.state.vm_range))
 
@@ -87,15 +99,25 @@ def follow(
         elif scenario is not None:
             staging, loaded = load_staging(Path(scenario))
             loaded = replace(loaded, settings=as_asked(loaded.settings))
-            plant = stack.enter_context(simulated_plant(staging, loaded, steps, real_time))
+            if loaded.membership is None:
+                plant = stack.enter_context(simulated_plant(staging, loaded, steps, real_time))
+            elif real_time:
+                raise InputError(f"{scenario}: a federation keeps its own clock. Leave out --real-time.")
+            else:
+                plant = stack.enter_context(federated_plant(staging, loaded, loaded.membership, steps))
         else:
             raise InputError("there is nothing to follow. Give a scenario file, or --testbed, or both.")
         steps_ahead = loaded.profile.steps if loaded.profile else (AS_FILED,)
         notes += on_problem(loaded.feeder, loaded.settings, steps_ahead)
         record = Record(plant.head._replace(notes=list(dict.fromkeys(notes))), None if out is None else Path(out))
+        loss = ""
         try:
             with contextlib.suppress(KeyboardInterrupt, asyncio.CancelledError):
                 plant.daemons.drive(until_stopped(plant, record))
+        except FederationError as error:
+            if not record.has_begun:
+                raise
+            loss = str(error)
         finally:
-            result = record.finish()
+            result = record.finish(loss)
     return result

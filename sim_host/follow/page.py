@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from matplotlib.figure import Figure
 
 from agent.grid.elements import voltage_places
-from sim_host.follow.day import OUTSIDE, DayHead, sides, totals_in
+from sim_host.follow.day import FEDERATION, METERED, OUTSIDE, DayHead, sides, totals_in
 from sim_host.report.page import Column, DataTable, Page, Text, columns, sentence
 from sim_host.report.style import AMBER, BLUE, GREEN, LIMIT, ORANGE, charted, colour, column, label, panels, whole_ticks
 from sim_host.report.timeline import MOST_UNITS, draw_band, draw_batteries, draw_held, label_times
@@ -42,6 +42,8 @@ def follow_page(head: DayHead, result: Result) -> Page:
     caption = f"As the plant ({result.plant}) saw it, straight after each step's set-points."
     if head.plant == OUTSIDE:
         caption = "The voltages are those that the meters showed. The rest is what the agents solved for."
+    elif head.plant == FEDERATION:
+        caption = head.basis
     page.add("Verdict", _verdict(result), DataTable("totals", shown, totals if steps else [], caption))
     if not steps:
         return page
@@ -66,7 +68,7 @@ def _verdict(result: Result) -> Text:
     outside = result.totals["steps_outside_limits"]
     said = sentence(result.message) if result.message else f"All {len(result.steps)} steps converged."
     limits = f"The plant was outside its voltage limits in {outside} of {len(result.steps)} steps"
-    if result.plant != OUTSIDE:
+    if result.plant not in METERED:
         curves, without = (result.totals[side + "steps_outside_limits"] for side in ("curves_", "uncontrolled_"))
         limits += f", against {curves} on IEEE 1547's curves alone and {without} with no control"
     good = result.status == "converged" and not outside
@@ -120,7 +122,7 @@ def _curtailment(head: DayHead, steps: Sequence[Row]) -> Figure | None:
     figure, (axes,) = panels(height=2.8)
     given = available - column(steps, "curtailed_kw")
     draw_held(axes, available, label="available", **_LOOKS["uncontrolled_"])
-    if head.plant != OUTSIDE:
+    if head.plant not in METERED:
         draw_held(axes, available - column(steps, "curves_curtailed_kw"), label="IEEE 1547", **_LOOKS["curves_"])
     draw_held(axes, given, color=BLUE, label="agents")
     draw_band(axes, given, available, color=AMBER, alpha=0.35, label="curtailed")
@@ -135,7 +137,7 @@ def _batteries(head: DayHead, steps: Sequence[Row]) -> Figure | None:
         return None
     figure, every = panels(2 + ("price" in steps[0]), height=5.4)
     # A simulated step gives the energy at its end. A real one gives what the battery reported at its start.
-    simulated = () if head.plant == OUTSIDE else head.feeder.generators
+    simulated = () if head.plant in METERED else head.feeder.generators
     start = {unit.id: unit.battery.start_kwh for unit in simulated if unit.battery}
     draw_batteries(every[-2], every[-1], [[step["generators"][place] for step in steps] for place in places], start)
     if "price" in steps[0]:

@@ -1,4 +1,4 @@
-"""What the closed loop asks of a plant, be it a simulated one or the devices of a testbed."""
+"""What the closed loop asks of a plant, be it a simulated one, a federation or the devices of a testbed."""
 
 from collections.abc import Hashable, Mapping
 from contextlib import AbstractAsyncContextManager
@@ -26,6 +26,9 @@ class Plant(Protocol):
 
     def pose(self) -> Job:
         """The step's problem, with what the host knows of its own buses. The daemons read their own meters."""
+
+    async def settle(self, solution: Solution) -> None:
+        """After each run, valid or not: give the plant its time to respond."""
 
     def apply(self, solution: Solution) -> Mapping[str, float]:
         """Give the host's own units their set-points. Returns the voltages that the host then measures."""

@@ -23,7 +23,7 @@ from sim_host.follow.units import available_kw
 from sim_host.results.solution import Solution
 from sim_host.testbed.file import load_testbed
 
-SIMULATED = ("plant", "events", "fallback", "failed_periods")  # the keys that a testbed has no use for
+SIMULATED = ("plant", "events", "fallback", "failed_periods", "helics")  # the keys that a testbed has no use for
 
 
 class RackPlant:
@@ -58,6 +58,9 @@ class RackPlant:
         horizon = scenario.ahead and scenario.ahead.at_time(self._date, self.head.step_s)
         forecast = self._now.in_figures(scenario.feeder) if scenario.profile else AS_FILED
         return Job(self.head.settings, horizon=horizon, readings=Readings(forecast), purpose=self._purpose)
+
+    async def settle(self, solution: Solution) -> None:
+        """The daemons have waited for their units, and feedback waits its own `settling_s`."""
 
     def apply(self, solution: Solution) -> Mapping[str, float]:
         """The host has no units or meters of its own."""
@@ -111,7 +114,7 @@ def load_rack(testbed: Path, scenario: Path | None) -> tuple[Testbed, Scenario]:
 
 
 def _with_scenario(bed: Testbed, path: Path) -> tuple[Testbed, Scenario]:
-    file = ScenarioFile(path, USUAL.timeout)
+    file = ScenarioFile(path, USUAL.timeout, may_federate=False)
     root, horizon = file.root, file.horizon
     for key in filter(root.__contains__, SIMULATED):
         raise InputError(f"{root.place(key)}: {key!r} is for a simulated plant. Remove it, or leave out --testbed.")

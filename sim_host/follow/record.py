@@ -29,6 +29,10 @@ class Record:
         self._folder: Path | None = None  # `out`, once this day has taken it over
         self._journal: BinaryIO | None = None  # a line of settings, and then one for each step
 
+    @property
+    def has_begun(self) -> bool:
+        return self._journal is not None
+
     def begin(self) -> None:
         """An earlier day's files must neither pass for this one's nor be lost, so they move to another folder."""
         head = json.dumps(self._head.to_json()) + "\n"
@@ -54,22 +58,22 @@ class Record:
             if self._folder is not None:
                 os.fsync(self._journal.fileno())
 
-    def finish(self) -> Result:
-        """The result of the steps so far, saved with its report."""
+    def finish(self, loss: str = "") -> Result:
+        """The result of the steps so far, saved with its report. `loss` says how the plant was lost, if it was."""
         lines = []
         if self._journal is not None:
             with self._journal as journal:
                 journal.seek(0)
                 lines = journal.read().split(b"\n")[1:-1]  # the last is empty, or was cut short
-        result = self._save(list(map(json.loads, lines)))
+        result = self._save(list(map(json.loads, lines)), loss)
         if self._folder is not None:
             from sim_host.follow.page import follow_page
 
             follow_page(self._head, result).write(self._folder)
         return result
 
-    def _save(self, steps: list[Entry]) -> Result:
-        result = day_result(self._head, steps, time.monotonic() - self._began)
+    def _save(self, steps: list[Entry], loss: str = "") -> Result:
+        result = day_result(self._head, steps, time.monotonic() - self._began, loss)
         if self._folder is not None:
             write_atomically(self._folder / "result.json", result.to_json() + "\n")
             write_atomically(self._folder / "steps.csv", csv_text(steps))

@@ -16,6 +16,7 @@ from agent.runtime.settings import SCENARIO, Settings
 from sim_host.execution.suitability import require_suitable
 from sim_host.feeders import Feeder, load_profile
 from sim_host.feeders.profile import HOUR, Profile, seconds_of
+from sim_host.follow.federation.membership import Membership, read_membership
 from sim_host.model.conditions import with_horizon
 from sim_host.model.notes import warn
 
@@ -55,6 +56,7 @@ class Scenario:
     profile: Profile | None = None
     ahead: Lookahead | None = None
     stand_in: bool = True
+    membership: Membership | None = None  # if its plant is a HELICS federation
 
     def warn_of_unsent_columns(self, buses: Container[str], measured: Container[str], origin: Path) -> None:
         """Only a horizon takes a profile to the daemons of these buses. They read the `measured` units' power."""
@@ -73,7 +75,7 @@ class Scenario:
 class ScenarioFile:
     """Reads the keys that all scenarios have. A kind of plant reads its own from `root`. See docs/follow.md."""
 
-    def __init__(self, path: Path, timeout_s: float) -> None:
+    def __init__(self, path: Path, timeout_s: float, may_federate: bool = True) -> None:
         self.path, self.document = path, Document.load(path, kind="scenario", formats=(FORMAT,))
         self.root = root = self.document.root
         self._name, self._stand_in = root.text("name", path.stem), root.flag("stand_in", True)
@@ -83,6 +85,10 @@ class ScenarioFile:
         self._hours = self.horizon.number("hours", minimum=1e-3, maximum=8760) if self.horizon else 0.0
         if self.horizon and not self.settings.curtail:
             self.horizon.problem("a plan may always curtail solar units. Remove `curtail: false`, or 'horizon'.")
+        self._helics = root.section("helics") if may_federate else None
+        for key in ("plant", "events") if self._helics else ():
+            if key in root:
+                root.problem(f"{key!r} is for our own simulated plant, and not for a federation. Remove it.", key)
 
     def load(self, feeder: Feeder, profile_name: str, forecast_name: str = "", daily: bool = False) -> Scenario:
         """Once the keys are known to be right. With `daily`, a forecast of one whole day goes on into the next."""
@@ -98,7 +104,8 @@ class ScenarioFile:
             ahead = Lookahead(forecast, periods, daily and forecast.repeats)
             feeder = with_horizon(feeder, ahead.at_step(0), horizon.place("hours"))  # shows that it is not too large
         require_suitable(feeder, self.settings, self.root.place("algorithm"))
-        return Scenario(self._name, feeder, self.settings, profile, ahead, self._stand_in)
+        membership = read_membership(self._helics, feeder, profile.step_s) if self._helics and profile else None
+        return Scenario(self._name, feeder, self.settings, profile, ahead, self._stand_in, membership)
 
     def _beside(self, name: str) -> Path:
         return self.path.parent / name.replace("\\", "/")

@@ -4,32 +4,24 @@ import contextlib
 import random
 from collections.abc import AsyncIterator, Iterator, Mapping
 from dataclasses import replace
-from functools import partial
 from math import ceil
 
-from agent.devices.config import Control, Device
+from agent.devices.config import Control
 from agent.devices.schema import LONGEST_TIMER
-from agent.errors import InputError, import_extra
+from agent.errors import InputError
 from agent.grid.conditions import Readings
-from agent.grid.couplings import sustained_range
-from agent.grid.elements import Generator, VoltagePlace, voltage_places
-from agent.grid.phases import PHASES
+from agent.grid.elements import VoltagePlace, voltage_places
 from sim_host.execution.placement import Testbed
-from sim_host.execution.suitability import partition_for
 from sim_host.execution.transport import Job
-from sim_host.execution.udp.daemons import Daemons
 from sim_host.execution.udp.local_daemons import Loopback
-from sim_host.feeders.profile import HOUR
-from sim_host.follow.day import Alternatives, DayHead, PlantState, Step, UnitState
-from sim_host.follow.devices.servers import Server, start_server
+from sim_host.follow.day import Alternatives, DayHead, PlantState, Step
 from sim_host.follow.grid import Respond, open_grid, settle_on_curves, true_feeder
 from sim_host.follow.scenario import Scenario
-from sim_host.follow.staging import Edge, Mishap, Staging
-from sim_host.follow.units import ON_ITS_OWN, Setpoint, available_kw, output
+from sim_host.follow.staged import DEVICE_PATIENCE, PATIENCE, StagedPlant, edge_network, staged_head
+from sim_host.follow.staging import Mishap, Staging
+from sim_host.follow.units import ON_ITS_OWN, Setpoint, output
 from sim_host.results.solution import Solution
 
-PATIENCE = 60.0  # seconds to wait for daemons, while the scenario has killed none
-DEVICE_PATIENCE = 3.0  # seconds for a server's answer, the most that a daemon allows
 SETTLING = 0.3  # seconds after a failed period, for fallbacks to be written and timers to run out
 SKEW = 0.88  # of the true voltage; a low reading is the dangerous kind, as it invites more power
 LONGEST_HANG = 1e9  # seconds; a hang is ended by its last step, not by the clock
@@ -40,18 +32,12 @@ def simulated_plant(
     staging: Staging, scenario: Scenario, steps: int | None, real_time: bool
 ) -> Iterator["SimulatedPlant"]:
     control = _control_for(staging, scenario, real_time)
-    if staging.edges:
-        import_extra("pymodbus", "modbus", "A scenario with edge buses")
-    on_daemons = frozenset(edge.generator for edge in staging.edges if edge.generator)
-    step_s, planned = staging.profile.step_s, len(staging.profile.steps[:steps])
-    groups = [(edge.bus,) for edge in staging.edges]
-    with open_grid(staging) as (kind, respond), Loopback(scenario.feeder, groups) as lan:
-        model, settings = scenario.feeder.name, scenario.settings
-        head = DayHead(scenario.name, model, staging.plant, kind, settings, step_s, planned, on_daemons)
+    with open_grid(staging) as (kind, respond), edge_network(staging, scenario) as lan:
+        head = staged_head(staging, scenario, kind, steps)
         yield SimulatedPlant(head, staging, scenario, respond, lan, control, real_time)
 
 
-class SimulatedPlant:
+class SimulatedPlant(StagedPlant):
     """Unless it keeps to `real_time`, its steps follow at full speed, but wait for any timers that must run out."""
 
     def __init__(
@@ -64,16 +50,9 @@ class SimulatedPlant:
         control: Control,
         real_time: bool,
     ) -> None:
-        self.head, self.partition = head, partition_for(scenario.feeder, scenario.settings)
-        self.daemons = Daemons(lan, stands_in=scenario.stand_in)
-        self._staging, self._scenario, self._respond = staging, scenario, respond
-        self._lan, self._clock, self._control, self._real_time = lan, lan.clock, control, real_time
-        self._servers: dict[str, Server] = {}  # by bus
-        self._units = {unit.id: unit for unit in staging.plant.generators if not unit.source}
-        self._batteries = {name: unit.battery for name, unit in self._units.items() if unit.battery and scenario.ahead}
-        self._stored_kwh = {name: battery.start_kwh for name, battery in self._batteries.items()}
+        super().__init__(head, staging, scenario, lan, control)
+        self._respond, self._clock, self._real_time = respond, lan.clock, real_time
         self._dice = random.Random(staging.seed)
-        self._now = staging.profile.steps[0]
 
         # What the host has ordered.
         self._ordered: Mapping[str, Setpoint] = {}  # of its own inverters
@@ -86,23 +65,12 @@ class SimulatedPlant:
 
     @contextlib.asynccontextmanager
     async def connected(self) -> AsyncIterator[Testbed]:
-        places = voltage_places(self._scenario.feeder.buses, ())
-        in_delta = {place.bus for place in places if place.is_service and place.service_to in PHASES}
-        async with contextlib.AsyncExitStack() as stack:
-            for edge in self._staging.edges:
-                unit = self._units.get(edge.generator or "")
-                self._servers[edge.bus] = await start_server(edge.device, edge.bus, unit, edge.traits)
-                stack.push_async_callback(self._servers[edge.bus].close)
-                self._servers[edge.bus].between_phases = edge.bus in in_delta
-                if unit:
-                    self._servers[edge.bus].respond = partial(self._output, unit)
+        async with self._serving(self._output, (unit.id for unit in self._scenario.feeder.generators)) as testbed:
             # Only a daemon whose server will hang is quick to give up on it, so that a slow machine fails no other.
             hanging = {event.bus for event in self._staging.events if event.action == "hang"}
             quick = self._control._replace(timeout_s=min(self.head.settings.timeout / 3, DEVICE_PATIENCE))
-            pis = tuple(pi._replace(control=quick) if pi.id in hanging else pi for pi in self._lan.testbed.pis)
-            devices = {edge.bus: self._devices(edge) for edge in self._staging.edges}
-            ours = [unit.id for unit in self._scenario.feeder.generators]  # those that have no server, the host applies
-            yield replace(self._lan.testbed, pis=pis, devices=devices, control=self._control, applied_elsewhere=ours)
+            pis = tuple(pi._replace(control=quick) if pi.id in hanging else pi for pi in testbed.pis)
+            yield replace(testbed, pis=pis)
 
     async def advance(self, number: int) -> None:
         clock, control = self._clock, self._control
@@ -127,18 +95,16 @@ class SimulatedPlant:
     def pose(self) -> Job:
         """Edge buses measure the plant. For its own buses the host has the model, the profile and the charge."""
         scenario, settings, now = self._scenario, self.head.settings, self._now
-        charge = {name: self._stored_kwh[name] / battery.kwh for name, battery in self._batteries.items()}
-        buses = {bus.id: bus for bus in true_feeder(self._staging, now).buses}
-        for edge in self._staging.edges:
-            kw = available_kw(self._units[edge.generator], now) if edge.generator else 0.0
-            self._servers[edge.bus].set_readings(buses[edge.bus].p_kw, buses[edge.bus].q_kvar, kw)
-            if edge.generator in charge:
-                self._servers[edge.bus].set_charge(100 * charge[edge.generator])
+        self._show_readings(true_feeder(self._staging, now).buses)
         if self._dead.keys() <= {pi.id for pi in self.daemons.stand_in.lost}:
             settings = replace(settings, timeout=max(settings.timeout, PATIENCE))
         self._orphans = self._orphaned_setpoints()
-        readings = Readings(now.in_figures(scenario.feeder), self._measure() if settings.feedback else {}, charge)
+        voltages = self._measure() if settings.feedback else {}
+        readings = Readings(now.in_figures(scenario.feeder), voltages, self._charge())
         return Job(settings, horizon=scenario.ahead and scenario.ahead.at_step(self._number, now), readings=readings)
+
+    async def settle(self, solution: Solution) -> None:
+        """Its grid responds at once."""
 
     def apply(self, solution: Solution) -> Mapping[str, float]:
         self._order(solution)
@@ -155,20 +121,9 @@ class SimulatedPlant:
         else:
             self._written_at = clock.now()
 
-        setpoints, outputs, state = self._setpoints(), self._outputs(), self._state()
-        units = [
-            UnitState(
-                unit.id,
-                unit.bus,
-                available_kw(unit, now) if unit.solar else None,
-                *setpoints.get(unit.id, ON_ITS_OWN),
-                outputs[unit.id].real,
-                outputs[unit.id].imag,
-            )
-            for unit in self._units.values()
-        ]
-        for name, battery in self._batteries.items():
-            self._stored_kwh[name] = battery.after(self._stored_kwh[name], outputs[name].real, self.head.step_s / HOUR)
+        outputs, state = self._outputs(), self._state()
+        units = self._unit_states(self._setpoints(), outputs)
+        self._store(outputs)
         uncontrolled = self._respond(now, {name: output(unit, now) for name, unit in self._units.items()}, {})
         others = Alternatives(uncontrolled, *settle_on_curves(self._staging.plant, self._respond, now))
         events = [f"{event.action} at bus {event.bus}" for event in self._events]
@@ -203,8 +158,7 @@ class SimulatedPlant:
 
     def _setpoints(self) -> dict[str, Setpoint]:
         """What is in force, by generator. An edge inverter's comes from its server alone."""
-        on_edge = {edge.generator: self._servers[edge.bus].command() for edge in self._staging.edges if edge.generator}
-        return {name: self._ordered.get(name, ON_ITS_OWN) for name in self._staging.fallbacks} | on_edge
+        return {name: self._ordered.get(name, ON_ITS_OWN) for name in self._staging.fallbacks} | self._edge_commands()
 
     def _orphaned_setpoints(self) -> list[Setpoint]:
         """What is in force at the inverters of dead daemons."""
@@ -217,13 +171,6 @@ class SimulatedPlant:
         edges = (edge for edge in self._staging.edges if edge.generator)
         return outputs | {str(edge.generator): self._servers[edge.bus].output() for edge in edges}
 
-    def _output(self, unit: Generator, setpoint: Setpoint) -> complex:
-        """Of a healthy unit. A battery protects itself at empty and at full."""
-        if unit.id in self._batteries:
-            low, high = sustained_range(self._batteries[unit.id], self._stored_kwh[unit.id], self.head.step_s / HOUR)
-            unit = unit._replace(p_min_kw=low, p_max_kw=high)
-        return output(unit, self._now, setpoint)
-
     def _state(self) -> PlantState:
         return self._respond(self._now, self._outputs(), self._source_vm)
 
@@ -231,32 +178,13 @@ class SimulatedPlant:
         """Every inverter and source reports its voltage: on its server, or else to the host, which gets these."""
         model, true, noise = self._scenario.feeder, self._state().voltages, self.head.settings.meter_noise
         metered = {unit.bus for unit in model.generators} | self._servers.keys()
-        shown: dict[str, dict[VoltagePlace, float]] = {}
+        shown: dict[VoltagePlace, float] = {}
         for place in voltage_places((bus for bus in model.buses if bus.id in metered), ()):
             if place.id in true and place.is_service:
-                shown.setdefault(place.bus, {})[place] = true[place.id] + self._dice.gauss(0, noise)
-        for bus, server in self._servers.items():
-            if (own := shown.pop(bus, None)) and ("stick", bus) not in self._faults:
-                scale = SKEW if ("skew", bus) in self._faults else 1.0
-                server.set_voltages({_shown_as(place): scale * vm for place, vm in own.items()})
-        return {place.id: vm for own in shown.values() for place, vm in own.items()}
-
-    def _devices(self, edge: Edge) -> tuple[Device, ...]:
-        server = self._servers[edge.bus]
-        if edge.generator is None:
-            return server.devices
-        kw, kvar = self._staging.fallbacks[edge.generator]
-        (unit,) = (unit for unit in self._scenario.feeder.generators if unit.id == edge.generator)
-        limited = unit.solar or unit.id in self._staging.profile.steps[0].available
-        read = {"available_kw": limited, "soc_percent": unit.battery and self._scenario.ahead}
-        devices = server.devices_without([quantity for quantity in read if not read[quantity]])
-        return tuple(replace(device, fallback_kw=kw, fallback_kvar=kvar) for device in devices)
-
-
-def _shown_as(place: VoltagePlace) -> int | None:
-    """Its phase. A voltage between two is shown under the first of the pairs 1-2, 2-3 and 3-1."""
-    is_reversed = place.service_to in PHASES and place.phase == place.service_to % 3 + 1
-    return place.service_to if is_reversed else place.phase
+                vm = true[place.id] + self._dice.gauss(0, noise)
+                if ("stick", place.bus) not in self._faults:
+                    shown[place] = SKEW * vm if ("skew", place.bus) in self._faults else vm
+        return self._show_voltages(shown)
 
 
 def _control_for(staging: Staging, scenario: Scenario, real_time: bool) -> Control:

@@ -1,0 +1,1 @@
+"""A place in a HELICS federation: what is exchanged, in which units, and the federate that does it."""
