@@ -7,6 +7,7 @@ PREFIX=/opt/edge-opf
 CONFIG=/etc/edge-opf
 SERVICE=opf-agent.service
 UNIT=/etc/systemd/system/$SERVICE
+PORT_UNITS="opf-agent-ports.path opf-agent-ports.service" # only on a Pi with a serial device
 PYTHON=${PYTHON:-python3}
 USAGE="usage: sudo [PYTHON=python3.11] sh install.sh [--uninstall]"
 
@@ -72,11 +73,33 @@ put() { # MODE FROM TO, whole or not at all
     mv -f "$3.new" "$3"
 }
 
+remove_port_units() {
+    for name in $PORT_UNITS; do
+        if [ -f "/etc/systemd/system/$name" ]; then
+            systemctl stop "$name" 2>/dev/null || :
+            systemctl reset-failed "$name" 2>/dev/null || :
+            rm "/etc/systemd/system/$name"
+        fi
+    done
+    renewed=/run/systemd/system.control/$SERVICE.d # what they have set since the last boot
+    rm -f "$renewed/50-DevicePolicy.conf"
+    rmdir "$renewed" 2>/dev/null || :
+}
+
+# The manifest decides, since a bundle that was copied over an older one may hold that one's files too.
+has_ports() {
+    grep -q '  opf-agent-ports.path$' SHA256SUMS
+}
+
 install_daemon() {
     trap remove_unused_venvs EXIT
     trap 'exit 1' HUP INT PIPE TERM
     build_venv
     "$venv/bin/opf-agent" check agent.yaml || fail "the daemon refuses this config, and nothing was changed."
+    if has_ports && ! getent group dialout >/dev/null; then
+        fail "the daemon opens serial ports as a member of the group dialout, and this machine has none." \
+            "Add that group, and give it the ports with a udev rule."
+    fi
 
     keys=keys.yaml
     [ -f $keys ] || keys=/dev/null # authentication is off, but the unit still loads the file
@@ -84,6 +107,12 @@ install_daemon() {
     put 600 $keys "$CONFIG/keys.yaml"
     put 644 agent.yaml "$CONFIG/agent.yaml"
     put 644 "$SERVICE" "$UNIT"
+    remove_port_units
+    if has_ports; then
+        for name in $PORT_UNITS; do
+            put 644 "$name" "/etc/systemd/system/$name"
+        done
+    fi
     put 755 install.sh "$PREFIX/install.sh"
     ln -sfn "$venv" "$PREFIX/venv.new"
     mv -fT "$PREFIX/venv.new" "$PREFIX/venv"
@@ -102,6 +131,7 @@ uninstall_daemon() {
     if [ -f "$UNIT" ]; then
         systemctl --quiet disable --now "$SERVICE"
     fi
+    remove_port_units
     rm -f "$UNIT" "$CONFIG/agent.yaml" "$CONFIG/keys.yaml" "$CONFIG/agent.yaml.new" "$CONFIG/keys.yaml.new"
     rm -f "$PREFIX/venv" "$PREFIX/venv.new" "$PREFIX/install.sh"
     remove_unused_venvs

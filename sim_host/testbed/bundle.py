@@ -15,15 +15,16 @@ from typing import NamedTuple
 import agent
 from agent.algorithms.newton.survey import needs_general_model
 from agent.daemon.config_file import KEYS_FILE, config_text, keys_text
+from agent.devices.modbus.device import line_problems
 from agent.errors import InputError
 from agent.formats.files import write_atomically
 from agent.grid.area import Area
 from sim_host.execution.placement import Pi, Placement
 from sim_host.saving import make_folder
 from sim_host.testbed.file import is_package_file
+from sim_host.testbed.service import UNIT, unit_files
 
 INSTALLER = "install.sh"
-UNIT = "opf-agent.service"
 MANIFEST = "SHA256SUMS"  # the installer checks it, and it tells our files from the user's
 
 _FILE_NAME = r"\w[\w.+!-]*"
@@ -46,7 +47,7 @@ class Bundle(NamedTuple):
 
 def make_bundles(placement: Placement, beside: Path) -> list[Bundle]:
     """Package files are looked for relative to `beside`."""
-    common = {name: shipped_file(name) for name in (INSTALLER, UNIT)} | {WHEEL_NAME: agent_wheel()}
+    common = {INSTALLER: shipped_file(INSTALLER), WHEEL_NAME: agent_wheel()}
     read = cache(read_package)  # large files, shared by many Pis
 
     feeder, bundles = placement.testbed.feeder, []
@@ -54,7 +55,9 @@ def make_bundles(placement: Placement, beside: Path) -> list[Bundle]:
     folders = folder_names([config.name for config in placement.daemons])
     for pi, config, folder in zip(placement.testbed.pis, placement.daemons, folders, strict=True):
         folder = folder.replace("bus-", "pi-", 1) if pi.name else folder
-        files = common | {"agent.yaml": config_text(config).encode()}
+        if problem := next(line_problems(config.devices, config.control), ""):
+            raise InputError(f"{pi.title}: {problem}")
+        files = common | unit_files(config, shipped_file) | {"agent.yaml": config_text(config).encode()}
         if config.keys:
             files[KEYS_FILE] = keys_text(config).encode()
         for_drivers = {each for device in config.devices for each in device.requirements.values()}

@@ -21,6 +21,16 @@ from tests.support import BIN, ROOT, column, host_json, wait_until
 
 pytestmark = pytest.mark.slow
 
+SERIAL_METER = """
+import os, shutil
+ours, theirs = os.openpty()
+shutil.chown(os.ttyname(theirs), "root", "dialout")
+os.fchmod(theirs, 0o660)
+os.symlink(os.ttyname(theirs), "/run/meter")
+while os.read(ours, 256):
+    os.write(ours, bytes.fromhex("01 03 04 3f800000 f7cf"))
+"""
+
 
 class Site:
     def __init__(self, pi):
@@ -175,6 +185,58 @@ def test_an_upgrade_to_the_same_version_with_a_users_method_and_an_uninstall(sit
     for _ in range(2):
         assert "uninstalled" in site.push("--uninstall")
     assert pi.sh(f"find /etc /opt /var/lib -name '*opf*'; test ! -e /proc/{pid}") == ""
+
+
+def test_the_service_gets_its_serial_port_and_no_other_wherever_it_returns(pi):
+    site = Site(pi)
+    site.wheels = shutil.copytree(site.wheels, pi.folder / "serial-wheels")
+    port = "/dev/serial/by-id/usb-Maker_RS485#2+a:b=c@d-if00-port0"
+    load = {"quantity": "load_kw", "address": 0}
+    meter = json.dumps({"driver": "modbus", "address": port, "baud": 19200, "bus": "4", "registers": [load]})
+    with_meter = f'{{buses: [4], address: "{PI_V4}:5000", devices: [{meter}]}}'
+    site.describe(with_meter)
+    download = ["--wheels", site.wheels, "--download", "--pi-machine", platform.machine()]
+    output(BIN / "opf-host", "deploy", site.file, "--out", pi.folder / "bundles", *download)
+    assert "is running" in site.push()
+    daemon = pi.service("MainPID")
+
+    def allowed():
+        """No driver has these numbers, so opening one fails either way, but for another reason."""
+        join = f"echo $$ >/sys/fs/cgroup{pi.service('ControlGroup')}/cgroup.procs"
+        said = pi.sh(f"{join}; cat /dev/ttyUSB0 /dev/ttyUSB1 2>&1 || :").splitlines()
+        return [number for number, line in enumerate(said) if "not permitted" not in line]
+
+    def plug(target):
+        pi.sh(f"mkdir -p /dev/serial/by-id; ln -s {target} '{port}'")
+
+    assert "\n 60 " not in pi.sh("cat /proc/devices")  # a major number that is kept for experiments
+    pi.sh("mknod /dev/ttyUSB0 c 60 0; mknod /dev/ttyUSB1 c 60 1")
+    assert allowed() == []
+    for number in (0, 1, 0):
+        plug(f"../../ttyUSB{number}")
+        wait_until(lambda number=number: allowed() == [number], 60)
+        pi.sh("rm -r /dev/serial")
+    wait_until(lambda: allowed() == [], 60)
+
+    # A meter on a pseudo-terminal, which only the group dialout may open, shows 1.0 kW.
+    pi.sh(f"cat >/run/meter.py <<'END'\n{SERIAL_METER}\nEND\nsystemd-run --unit meter python3 /run/meter.py")
+    plug(wait_until(lambda: pi.sh("readlink /run/meter || :"), 60))
+    status = json.loads(output(*pi.from_workstation(BIN / "opf-host", "status", site.file, "--json")))
+    assert '"load_kw": 1.0' in json.dumps(status)
+    assert pi.service("MainPID") == daemon
+
+    left = "find /etc /run/systemd -name 'opf-agent-ports*' -o -name '*DevicePolicy*'"
+    assert pi.sh(left)
+    pi.sh("systemctl stop meter; rm -r /dev/serial")
+    requirements = (pi.folder / "bundles/bus-4/requirements.txt").read_text().split()[1:]
+    site.describe(extra=f"packages: {requirements}")  # which spares it a new venv
+    site.push()
+    assert (pi.sh(left), pi.service("PrivateDevices")) == ("", "yes")
+    assert pi.sh("systemctl list-units --all --plain --no-legend 'opf-agent-ports*'") == ""
+    site.describe(with_meter)
+    site.push()
+    site.push("--uninstall")
+    assert pi.sh(left) == ""
 
 
 def test_the_daemon_solves_on_arm64(lab):

@@ -106,15 +106,7 @@ class ModbusDevice(Device):
         if self.baud is None:
             yield "", "a device on a serial port needs 'baud'. Add the rate that it is set to, like `baud: 19200`."
         else:
-            yield from (("baud", problem) for problem in slow_lines([self], control))
-
-    def clashes(self, earlier: Sequence[Device]) -> Iterable[str]:
-        first = next((other for other in earlier if isinstance(other, ModbusDevice)), self)
-        if self.baud and first.baud and first.line_settings != self.line_settings:
-            yield (
-                f"{self.label} has {self.line_settings}, but unit {first.unit} has {first.line_settings}. "
-                "Give all units on a line the same settings."
-            )
+            yield from (("baud", problem) for problem in line_problems([self], control))
 
     def open_unit(self, timeout_s: float, shared: dict[Any, Any]) -> Unit:
         """On the connection that all units at its address share."""
@@ -146,10 +138,17 @@ def serial_ports(devices: Iterable[Device]) -> dict[str, list[ModbusDevice]]:
     return ports
 
 
-def slow_lines(devices: Iterable[Device], control: Control) -> Iterator[str]:
-    """All units of a line are read within one time limit, of which one timeout is left for a silent unit."""
+def line_problems(devices: Iterable[Device], control: Control) -> Iterator[str]:
+    """Of the units that share a serial port."""
     for path, units in serial_ports(devices).items():
         settings = units[0].line_settings
+        for unit in units:
+            if unit.line_settings != settings:
+                yield (
+                    f"{unit.label} has {unit.line_settings}, but unit {units[0].unit} has {settings}. "
+                    "Give all units on a line the same settings."
+                )
+        # They are all read within one time limit, of which one timeout is left for a silent unit.
         reading_s = settings.seconds(sum(unit.reading_characters for unit in units))
         if reading_s > (PATIENCE - 1) * control.timeout_s:
             needed_s = ceil(10 * reading_s / (PATIENCE - 1)) / 10

@@ -36,7 +36,7 @@ log = logging.getLogger("opf-agent")
 
 RESCAN_S = 300.0  # between searches for a voltage model, or readings of all ratings, which are too slow for every run
 CAP_SLACK = 0.02  # of the rating, by which an output may be above a cap that it obeys
-INVERTER_CHARACTERS, METER_CHARACTERS = 800, 150  # on a serial line, for one reading of its models
+INVERTER_CHARACTERS, METER_CHARACTERS = 900, 150  # on a serial line, for one reading of its models
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -67,7 +67,6 @@ class SunSpecDevice(ModbusDevice):
         return INVERTER_CHARACTERS if self.takes_setpoints else METER_CHARACTERS
 
     def clashes(self, earlier: Sequence[Device]) -> Iterable[str]:
-        yield from super().clashes(earlier)
         same = [other for other in earlier if isinstance(other, SunSpecDevice) and other.unit == self.unit]
         if self.takes_setpoints and any(other.takes_setpoints for other in same):
             yield f"{self.label} is listed twice. Give each inverter its own address or unit."
