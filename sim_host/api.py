@@ -11,6 +11,7 @@ from agent.algorithms import BUILT_IN
 from agent.errors import InputError
 from agent.formats.document import some
 from agent.grid.conditions import AS_FILED, Conditions, Readings, Restriction
+from sim_host.execution.events import Publish, ignore, to_all
 from sim_host.execution.in_memory import InMemory
 from sim_host.execution.mpi.ranks import on_ranks
 from sim_host.execution.placement import LIST_IT, Testbed, listening_address
@@ -39,6 +40,7 @@ from sim_host.outputs import Outputs
 from sim_host.powerflow import power_flow
 from sim_host.results.result import Result, as_result, flow_result
 from sim_host.testbed.file import load_testbed
+from sim_host.watch.news import news_for_watchers
 
 Command = TypeVar("Command", bound=Callable[..., Result])
 Posing = Callable[[Feeder], Feeder]  # makes the problem of a feeder that has been read
@@ -192,7 +194,7 @@ def solve_on_testbed(
         options = replace(options, settings=replace(settings, **bed.feedback))
     with RealLan(listen) as lan:
         daemons = Daemons(lan, options.compiled, options.stand_in, impairment, outputs.recorder)
-        return _carry_out(bed, daemons, partition, options, outputs, purpose, measured)
+        return _carry_out(bed, daemons, partition, options, outputs, purpose, measured, news_for_watchers(testbed))
 
 
 def _carry_out(
@@ -203,6 +205,7 @@ def _carry_out(
     outputs: Outputs,
     purpose: Purpose = Purpose.CONTROL,
     measured: Conditions = AS_FILED,
+    watchers: Publish = ignore,
 ) -> Result:
     """Choose any taps, for the `measured` conditions. Then solve, and save the result."""
     settings, publish, feeder, choice = options.settings, options.publish, testbed.feeder, None
@@ -214,7 +217,7 @@ def _carry_out(
 
         choice = choose_positions(feeder, unmoved, measured, settings, options.compiled, publish)
         testbed = replace(testbed, feeder=choice.chosen)
-    solution = Runner(testbed, settings, transport, partition, publish).once(purpose)
+    solution = Runner(testbed, settings, transport, partition, to_all(publish, watchers)).once(purpose)
     stays = "{} stays where the file has it, because no device takes its positions. " + LIST_IT
     fixed = {name: Restriction("no device", stays.format(name)) for name in unmoved}
     solution.answers.readings = solution.answers.readings.updated(Readings(restrictions=fixed))

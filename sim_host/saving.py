@@ -18,6 +18,11 @@ _UNLISTED = ("buses.csv", "generators.csv", "agents.csv", "history.csv", "packet
 Row = Mapping[str, Any]  # of any table, by column
 
 
+def cache_root() -> Path:
+    root = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")  # noqa: PTH111 (Path's may raise)
+    return Path(root, "edge-opf")
+
+
 def report_files(folder: Path) -> list[Path]:
     """The figures and tables that an earlier report lists as its own, and last the report itself."""
     report = folder / REPORT_NAME

@@ -1,6 +1,6 @@
 """A daemon's answers to `status`, with no I/O: a summary at once, and a report once links and devices are probed."""
 
-from dataclasses import dataclass, field
+from dataclasses import astuple, dataclass, field
 from typing import Any
 
 import msgpack
@@ -10,6 +10,7 @@ from agent.averages import median
 from agent.daemon.config import AgentConfig
 from agent.daemon.host_link import HostLink, Usage
 from agent.devices.config import PATIENCE
+from agent.grid.elements import place_ids
 from agent.protocol.area_agent import MAX_REASON
 from agent.protocol.channel import BEACON, Channel
 from agent.protocol.endpoint import Endpoint
@@ -28,6 +29,7 @@ MAX_METHOD_NAME = 40  # characters that are shown of a name, which came in a pac
 MOST_SETPOINTS, MOST_FAULTS = 32, 8  # in a summary
 MOST_INQUIRIES = 8  # whose reports are kept
 PIECE = MAX_PAYLOAD - 64  # bytes of a report in one packet
+NOTHING, DEVICES, EVERYTHING = range(3)  # what an inquiry asks to have probed; links come last, as they cost airtime
 
 
 class LinkProbe:
@@ -88,8 +90,8 @@ class LinkProbe:
 
 @dataclass
 class _Report:
-    probe: LinkProbe
-    devices: list[dict[str, Any]] | None
+    probe: LinkProbe | None = None  # if the links are to be probed
+    devices: list[dict[str, Any]] | None = None
     links: list[dict[str, Any]] | None = None
     pieces: list[bytes] = field(default_factory=list)  # once it is complete
 
@@ -102,6 +104,7 @@ class StatusLink:
         self._host_link = host_link
         self._usage = usage
         self.setpoints: dict[str, tuple[float, float]] = {}  # kW and kvar of the latest converged run, by generator
+        self._source_vm: dict[str, float] = {}  # p.u. in the latest converged run, by the bus of a balanced source
         self._ignored: dict[str, list[Finding]] = {}  # the meters that feedback does not believe, by area
         self._runs = 0
         self._last: dict[str, Any] = {}
@@ -122,6 +125,9 @@ class StatusLink:
             self._last["withheld"] = True
         if outcome.feedback:
             self._ignored[run.area.name] = list(outcome.feedback.faults)
+        if outcome.status == "converged" and (source := run.area.source) and source.phases is None:
+            solved = zip(place_ids(run.area.buses), outcome.vm_pu, strict=False)
+            self._source_vm |= {bus: float(vm) for bus, vm in solved if bus == source.bus}
         served = {unit.id for agent in self._endpoint.agents.values() for unit in agent.area.generators}
         latest = self.setpoints | run.setpoints()  # some may be from an experiment before a hand-over
         self.setpoints = {name: power for name, power in latest.items() if name in served}
@@ -137,13 +143,14 @@ class StatusLink:
 
     def answer(self, request: Packet, now: float) -> None:
         match unpack_map(request.payload):
-            case {"inquiry": int(inquiry), "piece": int(number)}:
-                report = self._reports.get(inquiry) or self._begin(inquiry, now)
+            case {"inquiry": int(inquiry), "piece": int(number), **more}:
+                report = self._reports.get(inquiry) or self._begin(inquiry, more.get("probe", EVERYTHING), now)
                 if 0 <= number < len(report.pieces):
                     answer = {"piece": number, "pieces": len(report.pieces), "data": report.pieces[number]}
                 else:
                     devices_s = PATIENCE * self._config.control.timeout_s if self._config.devices else 0.0
-                    answer = _fitted(self._summary(now) | {"wait_s": max(report.probe.longest_s, devices_s)})
+                    links_s = report.probe.longest_s if report.probe else 0.0
+                    answer = _fitted(self._summary(now) | {"wait_s": max(links_s, devices_s)})
             case _:  # a request for the summary alone
                 answer = _fitted(self._summary(now))
         self.channel.send(CONTROL, msgpack.packb(answer), seq=request.counter)
@@ -156,30 +163,47 @@ class StatusLink:
     def on_timer(self, now: float) -> None:
         if (report := self._making) is None:
             return
-        if report.links is None:
+        if report.probe and report.links is None:
             report.links = report.probe.advance(now)
-        if report.links is not None and report.devices is not None:
-            job, config = self._host_link.job, self._config
-            data = msgpack.packb(
-                self._summary(now)
-                | {"links": report.links, "devices": report.devices, "devices_digest": config.devices_digest()}
-                | {"ignored_meters": self.ignored_meters}
-                | {"host": str(config.host or ""), "job": job and job.exchange.run, "handed": bool(job and job.handed)}
-            )
-            report.pieces = [data[at : at + PIECE] for at in range(0, len(data), PIECE)]
+        if report.devices is not None and (report.probe is None or report.links is not None):
+            self._complete(report, now)
             self._making = None
 
-    def _begin(self, inquiry: int, now: float) -> _Report:
-        if self._making is None:
-            probe = LinkProbe(self._endpoint, self._config.host, self._host_link.job is not None, now)
-            self._making = _Report(probe, devices=None if self._config.devices else [])
-            if self._config.devices:
-                self._endpoint.events.append(ProbeWanted())
+    def _begin(self, inquiry: int, probing: object, now: float) -> _Report:
+        if probing == NOTHING:
+            self._complete(report := _Report(), now)
+        else:
+            if self._making is None:
+                self._making = _Report(devices=None if self._config.devices else [])
+                if self._config.devices:
+                    self._endpoint.events.append(ProbeWanted())
+            report = self._making
+            if probing != DEVICES and report.probe is None:
+                report.probe = LinkProbe(self._endpoint, self._config.host, self._host_link.job is not None, now)
+            self.on_timer(now)
         if len(self._reports) == MOST_INQUIRIES:
             del self._reports[next(iter(self._reports))]
-        report = self._reports[inquiry] = self._making
-        self.on_timer(now)
+        self._reports[inquiry] = report
         return report
+
+    def _complete(self, report: _Report, now: float) -> None:
+        job, config, endpoint = self._host_link.job, self._config, self._endpoint
+        content = self._summary(now) | {
+            "devices_digest": config.devices_digest(),
+            "ignored_meters": self.ignored_meters,
+            "host": str(config.host or ""),
+            "job": job and job.exchange.run,
+            "handed": bool(job and job.handed),
+            "traffic": [(*ends, *astuple(traffic)) for ends, traffic in endpoint.wire.traffic.items()],
+            "source_vm": self._source_vm,
+        }
+        if runs := [agent.run for agent in endpoint.agents.values() if agent.run]:
+            run = max(runs, key=lambda run: (run.leads, run.began))
+            algorithm = run.settings.algorithm[:MAX_METHOD_NAME]
+            content["progress"] = {"algorithm": algorithm, "round": run.round, "residuals": run.residuals()}
+        probed = {"links": report.links, "devices": report.devices}
+        data = msgpack.packb(content | {key: rows for key, rows in probed.items() if rows is not None})
+        report.pieces = [data[at : at + PIECE] for at in range(0, len(data), PIECE)]
 
     def _summary(self, now: float) -> dict[str, Any]:
         endpoint = self._endpoint

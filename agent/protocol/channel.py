@@ -30,12 +30,23 @@ _STALE_CONFIG = Fault(FaultKind.STALE, "it has a stale config")
 _WRONG_KEY = Fault(FaultKind.STALE, "packets in its name fail authentication, which points to a wrong key")
 
 
+@dataclass(slots=True)
+class Traffic:
+    """Bytes are those of whole frames. A report to the host lists the fields in this order."""
+
+    packets_sent: int = 0
+    bytes_sent: int = 0
+    packets_received: int = 0
+    bytes_received: int = 0
+
+
 @dataclass
 class Wire:
     random: Callable[[int], int]  # that many random bits
     out: "list[tuple[Channel, bytes]]" = field(default_factory=list)
     wake_at: float = inf  # no timer is due before this
     outcomes: dict[str, int] = field(default_factory=lambda: dict.fromkeys(OUTCOMES, 0))
+    traffic: dict[tuple[str, str], Traffic] = field(default_factory=dict)  # of all runs, by our end and the far end
 
     def wake(self, when: float) -> float:
         if when < self.wake_at:

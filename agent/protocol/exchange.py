@@ -5,12 +5,11 @@ acknowledgement. A request that comes before its data exists is simply remembere
 """
 
 from collections import deque
-from dataclasses import dataclass
 from math import inf
 from typing import Any
 
 from agent.protocol import packet as wire_format
-from agent.protocol.channel import Channel
+from agent.protocol.channel import Channel, Traffic
 from agent.protocol.packet import FRAME_OVERHEAD, MAX_PAYLOAD, MORE, POLL, REPLY, REQUEST, START, STOP, Packet
 
 AHEAD = 2  # packets that a piggybacked request asks for: this round's, which may be crossing it, and the next
@@ -21,16 +20,6 @@ LEAST_TRIES = 4  # so that a long pause of our own is not taken for the neighbou
 MAX_MESSAGE = 16 << 20  # bytes
 BACK_OFF, MOST_BACK_OFFS = 1.5, 20  # the factor on the wait for each unanswered try, and how often it is applied
 MOST_POLLS = 16  # unanswered ones whose time is remembered
-
-
-@dataclass(slots=True)
-class Traffic:
-    """Bytes are those of whole frames. A report to the host lists the fields in this order."""
-
-    packets_sent: int = 0
-    bytes_sent: int = 0
-    packets_received: int = 0
-    bytes_received: int = 0
 
 
 class Exchange:
@@ -53,6 +42,7 @@ class Exchange:
         self.silent = False  # for the whole timeout, or for good
         self.watching = True  # we may still need the neighbour
         self.traffic = Traffic()
+        self._counts = self.traffic, channel.wire.traffic.setdefault(channel.peer[:2], Traffic())
         self._wire = channel.wire
         self._kind = kind
         self.inbox: deque[Any] = deque()  # maps on a control link, and otherwise floats
@@ -122,8 +112,9 @@ class Exchange:
         self._transmit(STOP, reason, self.round)
 
     def on_packet(self, packet: Packet, size: int, now: float) -> None:
-        self.traffic.packets_received += 1
-        self.traffic.bytes_received += size + FRAME_OVERHEAD
+        for traffic in self._counts:
+            traffic.packets_received += 1
+            traffic.bytes_received += size + FRAME_OVERHEAD
         self.heard, self._heard_at = True, now
         kind, flags, have = packet.kind, packet.flags, packet.have
         progress = self._opening is not None
@@ -272,5 +263,6 @@ class Exchange:
             kind, payload, run=self.run, round_=round_, flags=flags, have=have, want=want, seq=seq
         )
         self._ack_at = inf
-        self.traffic.packets_sent += 1
-        self.traffic.bytes_sent += len(datagram) + FRAME_OVERHEAD
+        for traffic in self._counts:
+            traffic.packets_sent += 1
+            traffic.bytes_sent += len(datagram) + FRAME_OVERHEAD

@@ -46,7 +46,7 @@ class Release(IntEnum):
 
 
 _SINCE = dict.fromkeys((Ability.MAIN_LINE, Ability.GENERAL_MODEL, Ability.CHECK, Ability.HAND_OVER), Release.V0_2)
-_SINCE |= dict.fromkeys((Ability.JUDGE_METERS, Ability.LEAVE_ALONE), Release.CURRENT)
+_SINCE |= dict.fromkeys((Ability.JUDGE_METERS, Ability.LEAVE_ALONE, Ability.REPORT_UNPROBED), Release.CURRENT)
 
 
 def why_too_old(

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import astuple, dataclass, field
-from math import inf
+from math import inf, isfinite
 from typing import Any
 
 from agent.grid.area import Area
@@ -11,6 +11,7 @@ from agent.protocol.exchange import Exchange
 from agent.runtime.method import Feedback, Finding, Marginals, Outcome, Task
 from agent.runtime.settings import Settings
 
+MOST_RESIDUALS = 40  # that show how a run is converging
 # The protocol allows no others inside "outcome". A new key goes beside it, where a host that lacks it ignores it.
 _OUTCOME_KEYS = ("status", "iterations", "message", "vm_pu", "price", "p_kw", "q_kvar", "findings", "history")
 _PERIOD_KEYS = ("status", "vm_pu", "va_deg", "price", "p_kw", "q_kvar")
@@ -46,6 +47,16 @@ class Run:
     @property
     def violation(self) -> int:
         return self.outcome.feedback.violation if self.outcome and self.outcome.feedback else 0
+
+    @property
+    def round(self) -> int:
+        return self.task.links.round if self.task else self.outcome.iterations if self.outcome else 0
+
+    def residuals(self) -> list[tuple[int, float]]:
+        """Some rounds so far, with the latest, and their residuals. Only the source's agent knows them."""
+        history = self.task.links.history if self.task else self.outcome.history if self.outcome else []
+        chosen = history[::-1][:: len(history) // MOST_RESIDUALS + 1][::-1]
+        return [(number, residual) for number, _, residual in chosen if isfinite(residual)]
 
     def leave(self, port: int) -> None:
         """Go on without this neighbour, whatever becomes of it."""

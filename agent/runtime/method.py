@@ -159,6 +159,7 @@ class Ability(Enum):
     HAND_OVER = auto()
     JUDGE_METERS = auto()  # against each other, in feedback
     LEAVE_ALONE = auto()  # the units that a job names
+    REPORT_UNPROBED = auto()  # on its status link
 
 
 class Links:
@@ -175,7 +176,7 @@ class Links:
         self.residual = 0.0  # as last recorded
         self._inboxes: list[deque[Values]] = [deque() for _ in area.ports]
         self._outbox: list[tuple[int, int, Values]] = []
-        self._history: list[tuple[int, float, float]] = []
+        self.history: list[tuple[int, float, float]] = []  # as in `Outcome`, so far
         self._stride = 1
 
     def lacking(self, ability: Ability) -> list[int]:
@@ -228,7 +229,7 @@ class Links:
 
     def record(self, source_kw: float, residual: float) -> None:
         """Note this round's progress for the plots. Only the notes of the source's agent are kept."""
-        history, self.residual = self._history, residual
+        history, self.residual = self.history, residual
         if history and history[-1][0] % self._stride:
             history.pop()  # the latest point stays only until the next
         history.append((self.round, float(source_kw), float(residual)))
@@ -301,7 +302,7 @@ class Task:
             if isinstance(end.value, Outcome) and end.value.status in STATUSES:
                 self.outcome = end.value
                 self.outcome.findings = list(map(Finding.of, self.outcome.findings))
-                self.outcome.history = self.links._history if self.links.parent is None else []
+                self.outcome.history = self.links.history if self.links.parent is None else []
             else:
                 self.fail("it did not return an Outcome with a known status")
         except Rejected as error:

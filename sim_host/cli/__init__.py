@@ -23,6 +23,7 @@ from sim_host.cli import (
     solve,
     status,
     traffic,
+    watch,
 )
 from sim_host.execution.mpi.world import silence_other_ranks
 
@@ -58,6 +59,7 @@ for command in (
     solve.run,
     follow.follow,
     status.status,
+    watch.watch,
     simulate.simulate,
     traffic.traffic,
 ):

@@ -1,6 +1,6 @@
 """What a runner and its callers publish as they work. Each event's text is the terminal's line of progress."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 from sim_host.results.solution import Solution
@@ -27,6 +27,7 @@ class Waiting(NamedTuple):
 class Running(NamedTuple):
     algorithm: str
     round: int | None  # None if this process has no area to tell it by
+    residuals: Sequence[tuple[int, float]] = ()  # of some rounds so far, if it holds the source of a run with daemons
 
     def __str__(self) -> str:
         return f"{self.algorithm}: {'running' if self.round is None else f'round {self.round}'}"
@@ -56,6 +57,7 @@ class StepEnded(NamedTuple):
     time: str
     status: str
     vm_range: tuple[float, float] | None  # p.u., the lowest and highest in the plant
+    voltages: Mapping[str, float] = {}  # p.u., by bus or node: those of the plant that are known
 
     def __str__(self) -> str:
         of_all = "" if self.planned is None else f" of {self.planned}"
@@ -70,6 +72,14 @@ Progress = Callable[[str], None]
 
 def ignore(notice: Notice) -> None:
     """For a run that nobody watches."""
+
+
+def to_all(*listeners: Publish) -> Publish:
+    def publish(notice: Notice) -> None:
+        for listener in listeners:
+            listener(notice)
+
+    return publish
 
 
 def as_progress(progress: Progress | None, *kinds: type) -> Publish:

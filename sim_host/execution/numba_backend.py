@@ -3,7 +3,6 @@
 import contextlib
 import dataclasses
 import hashlib
-import os
 import sys
 from collections import deque
 from collections.abc import Callable, Mapping, Sequence
@@ -26,6 +25,7 @@ from agent.runtime.kernels import INTERPRETER, KERNELS, Backend, Fields, Functio
 from agent.runtime.method import Method, Task
 from agent.runtime.settings import Settings
 from sim_host.execution.events import Compiling, Publish
+from sim_host.saving import cache_root
 
 # Seconds of interpreted work that repay each wait.
 WORTH_COMPILING = 4.0
@@ -136,8 +136,7 @@ def cache_folder() -> Path:
     digest = hashlib.sha256(f"{sys.prefix} {__file__}".encode())
     for path in sorted(Path(agent.algorithms.__file__).parent.rglob("*.py")):
         digest.update(path.read_bytes())
-    root = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")  # noqa: PTH111 (Path's may raise)
-    return Path(root, "edge-opf", digest.hexdigest()[:16])
+    return cache_root() / digest.hexdigest()[:16]
 
 
 @cache

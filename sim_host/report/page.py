@@ -3,7 +3,6 @@
 from base64 import b64encode
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from importlib.resources import files
 from itertools import chain
 from pathlib import Path
 from typing import NamedTuple
@@ -133,8 +132,9 @@ class Page:
             write_atomically(folder / name, content)
 
     def _html(self, names: Sequence[str]) -> str:
-        engine = jinja2.Environment(autoescape=True, trim_blocks=True, undefined=jinja2.StrictUndefined)
+        loader = jinja2.PackageLoader("sim_host.report", ".")
+        engine = jinja2.Environment(loader=loader, autoescape=True, trim_blocks=True, undefined=jinja2.StrictUndefined)
         engine.tests.update(text=lambda part: isinstance(part, Text), chart=lambda part: isinstance(part, Chart))
-        template = engine.from_string(files("sim_host.report").joinpath("page.html").read_text("utf-8"))
+        template = engine.get_template("page.html")
         html = template.render(page=self, files=names, most_rows=MOST_ROWS, version=__version__)
         return html.encode(errors="replace").decode()  # a name taken from a file's may not be valid Unicode

@@ -17,7 +17,7 @@ from agent.grid.horizon import Horizon
 from agent.grid.phases import PHASES
 from agent.grid.problem import stored_energy
 from agent.memory import making_rows
-from agent.protocol.exchange import Traffic
+from agent.protocol.channel import Traffic
 from sim_host.model.feeder import Feeder
 from sim_host.powerflow import Flow, power_flow
 from sim_host.results import advice

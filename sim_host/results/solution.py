@@ -8,7 +8,7 @@ from agent.grid.area import Area
 from agent.grid.conditions import NO_READINGS, Readings
 from agent.grid.elements import voltage_places
 from agent.grid.limits import measured_excess, voltage_breach
-from agent.protocol.exchange import Traffic
+from agent.protocol.channel import Traffic
 from agent.runtime.method import Finding, Outcome
 from agent.runtime.settings import Settings
 from sim_host.model.feeder import Feeder
@@ -97,7 +97,8 @@ class Solution:
         """The limits that meters, which feedback believes, showed to be broken as the run began."""
         voltages, ignored = self.answers.readings.voltages, {meter.subject for meter in self.ignored_meters}
         found = []
-        for name, _, _, low, high, _ in voltage_places(self.feeder.buses, self.feeder.generators) if voltages else ():
+        for place in voltage_places(self.feeder.buses, self.feeder.generators) if voltages else ():
+            name, low, high = place.id, place.vm_min, place.vm_max
             vm = voltages.get(name, low)
             if name not in ignored and (excess := measured_excess(vm, low, high, self.settings.meter_noise)):
                 found.append(

@@ -83,6 +83,7 @@ def diagnose(placement: Placement, respondents: Sequence[Respondent], at_host: b
                 **{key: answer.get(key) for key in ("version", "running", "runs", "last", "packets", "peak_rss_mib")},
                 "setpoints": [{"id": name, "p_kw": p, "q_kvar": q} for name, p, q in answer.get("setpoints", ())],
                 "ignored_meters": list(answer.get("ignored_meters", ())),
+                "violations": list(_violations(placement, member)),
                 "devices": answer.get("devices"),
                 "links": links if "links" in answer else None,
             }
@@ -122,15 +123,24 @@ def _own_troubles(placement: Placement, member: _Member) -> Iterator[Trouble]:
             yield Trouble(f"its host is {installed or 'none'}, not {config.host or 'none'}", "deploy again")
 
 
-def _plant_troubles(placement: Placement, member: _Member) -> Iterator[Trouble]:
-    """What its meters show, and why they or its runs are not acted on."""
+def _violations(placement: Placement, member: _Member) -> dict[str, str]:
+    """The limits that its meters, if they are believed, show to be broken. By bus or node."""
     answer, config = member.said.answer, member.config
     ignored = answer.get("ignored_meters", {})
     shown = {place: vm for device in answer.get("devices", ()) for place, vm in device.get("voltages", {}).items()}
     noise = placement.testbed.feedback.get("meter_noise", 0.0)
-    for name, _, _, low, high, _ in voltage_places(config.buses, config.generators):
-        if name in shown and name not in ignored and measured_excess(shown[name], low, high, noise):
-            yield Trouble(f"by its meter, {voltage_breach(name, shown[name], low, high)}")
+    return {
+        place.id: f"by its meter, {voltage_breach(place.id, shown[place.id], place.vm_min, place.vm_max)}"
+        for place in voltage_places(config.buses, config.generators)
+        if place.id in shown.keys() - ignored and measured_excess(shown[place.id], place.vm_min, place.vm_max, noise)
+    }
+
+
+def _plant_troubles(placement: Placement, member: _Member) -> Iterator[Trouble]:
+    """What its meters show, and why they or its runs are not acted on."""
+    answer = member.said.answer
+    ignored = answer.get("ignored_meters", {})
+    yield from map(Trouble, _violations(placement, member).values())
     yield from (Trouble(why, "check that meter and its nominal_volts") for why in ignored.values())
     if (answer.get("last") or {}).get("withheld"):
         mend = "to write them all the same, set 'write_half_checked' in 'control'"

@@ -7,10 +7,12 @@ from typing import Any
 
 import msgpack
 
+from agent.daemon.status_link import EVERYTHING, NOTHING
 from agent.protocol.channel import Channel, Wire
 from agent.protocol.endpoint import Endpoint
 from agent.protocol.events import Event, PacketReceived, SessionBegan, TimerFired
 from agent.protocol.packet import CONTROL, REQUEST, STATUS, Packet, unpack_map
+from agent.runtime.method import Ability
 from sim_host.execution.placement import Placement
 
 RETRY = 0.1  # seconds
@@ -23,6 +25,8 @@ class Respondent:
 
     channel: Channel
     overheard: Channel  # its hellos to the host, which is how a wrong key or a new address shows itself
+    inquiry: int  # tells the daemon which report is meant
+    probing: int = EVERYTHING
     answer: dict[str, Any] = field(default_factory=dict)  # its summary, and in the end its report
     complete: bool = False
     rtt_ms: float | None = None
@@ -41,11 +45,21 @@ class Inquiry:
             channel = self.endpoint.connect(peer._replace(local=STATUS), beacons=False)
             overheard = self.endpoint.connect(peer, beacons=False)
             overheard.wire = Wire(random)  # which nobody empties: to speak for the host would disturb its run
-            self.respondents.append(Respondent(channel, overheard, deadline=now + timeout))
+            self.respondents.append(Respondent(channel, overheard, random(32), deadline=now + timeout))
         self._by_channel = {pi.channel: pi for pi in self.respondents}
-        self._id = random(32)
         self._timeout = timeout
         self.endpoint.wire.wake(now)
+
+    def ask_again(self, number: int, probing: int, now: float) -> None:
+        """For a new report from one Pi. One that fell silent gets a new session, and so counts as never heard."""
+        old = self.respondents[number]
+        channel = self._by_channel.pop(old.channel).channel
+        if not old.complete:
+            del self.endpoint.channels[channel.inbound_tag]
+            channel = self.endpoint.connect(channel.peer, beacons=False)
+        new = Respondent(channel, old.overheard, self.endpoint.wire.random(32), probing, deadline=now + self._timeout)
+        self.respondents[number] = self._by_channel[channel] = new
+        self._ask(new, now)
 
     def handle(self, event: Event, now: float) -> None:
         match event:
@@ -88,5 +102,7 @@ class Inquiry:
         if channel.peer_boot is None or pi.unanswered % HELLO_EVERY == 0:
             channel.hello(now)
         if channel.peer_boot is not None:
-            channel.send(REQUEST, msgpack.packb({"inquiry": self._id, "piece": len(pi.pieces)}))
+            request = {"inquiry": pi.inquiry, "piece": len(pi.pieces), "probe": pi.probing}
+            is_summary = pi.probing == NOTHING and not channel.release.can(Ability.REPORT_UNPROBED)
+            channel.send(REQUEST, b"" if is_summary else msgpack.packb(request))
             pi.asked[channel.counter] = now

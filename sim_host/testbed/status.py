@@ -23,7 +23,7 @@ async def ask_status(placement: Placement, timeout: float, overhear: bool = True
     """To `overhear` the Pis' hellos takes the host's port, so that no run can start meanwhile."""
     host = placement.testbed.host
     at_host = host is None or is_own(host)
-    with _open(placement.testbed, overhear) as sock:
+    with asking_socket(placement.testbed, overhear) as sock:
         inquiry = Inquiry(placement, SystemRandom().getrandbits, timeout, monotonic())
         await carry_out(inquiry, partial(UdpCarrier, sock))
     return diagnose(placement, inquiry.respondents, at_host)
@@ -47,7 +47,7 @@ async def carry_out(inquiry: Inquiry, connect: Callable[[Endpoint, Handler, None
             await serving
 
 
-def _open(testbed: Testbed, overhear: bool) -> socket.socket:
+def asking_socket(testbed: Testbed, overhear: bool) -> socket.socket:
     if overhear and testbed.host:
         with contextlib.suppress(InputError):  # a run has the host's port, or this is another machine
             return open_socket(listening_address(testbed.host))

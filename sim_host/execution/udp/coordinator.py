@@ -12,8 +12,9 @@ from agent.daemon.host_link import NONCE_BYTES, handover
 from agent.grid.conditions import NO_READINGS, Conditions, Readings, under
 from agent.protocol import events, releases
 from agent.protocol.area_agent import RESTART, RUN_ID_BITS
+from agent.protocol.channel import Traffic
 from agent.protocol.endpoint import Endpoint
-from agent.protocol.exchange import Exchange, Traffic
+from agent.protocol.exchange import Exchange
 from agent.protocol.packet import CONTROL, Packet
 from agent.protocol.peer import Impairment
 from agent.protocol.run import outcome_from_wire

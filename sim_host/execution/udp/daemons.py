@@ -152,5 +152,6 @@ class Daemons(Transport):
         links = zip(self.host.placement.daemons, self.host.exchanges, strict=True)
         if waiting := [daemon.title for daemon, link in links if not link.heard]:
             return Waiting(waiting)
-        runs = [agent.run for agent in self.host.endpoint.agents.values()]
-        return Running(self._algorithm, max((run.task.links.round for run in runs if run and run.task), default=None))
+        runs = [run for agent in self.host.endpoint.agents.values() if (run := agent.run) and run.task]
+        residuals = next((run.residuals() for run in runs if run.leads), [])
+        return Running(self._algorithm, max((run.round for run in runs), default=None), residuals)

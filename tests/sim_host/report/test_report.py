@@ -11,7 +11,8 @@ import pytest
 from agent.grid.elements import Bus, Generator, Line
 from sim_host import Feeder, flow, load_feeder, solve
 from sim_host.feeders.synthetic import study_feeder, with_pv
-from sim_host.report.drawing import feeder_drawing, place_buses, worst_voltages
+from sim_host.report.diagram import place_buses
+from sim_host.report.drawing import feeder_drawing, worst_voltages
 from sim_host.report.figures import voltages
 from sim_host.report.profile import distances
 from sim_host.report.run_page import run_page
