@@ -1,14 +1,17 @@
 """`opf-host follow`."""
 
 import textwrap
+from contextlib import nullcontext
 from math import inf
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
+from agent.errors import InputError
 from sim_host.cli import options as o
 from sim_host.cli.display import MOST_ROWS, WIDTH, notes_to_show, progress_line, shortened, table
+from sim_host.cli.watch import LOOPBACK, PORT, AllowHost, Listen, Port, live_page
 from sim_host.results.result import Result
 from sim_host.results.solution import VALID
 
@@ -33,13 +36,21 @@ def follow(
     dry_run: Annotated[
         bool, typer.Option("--dry-run", help="Read and solve, but write nothing to the devices.")
     ] = False,
+    watch: Annotated[
+        bool, typer.Option("--watch", help="Serve a live page while it runs.", rich_help_panel="Page")
+    ] = False,
+    port: Port = PORT,
+    listen: Listen = LOOPBACK,
+    allow_host: AllowHost = None,
     as_json: o.Json = False,
     out: o.Out = None,
 ) -> None:
     """Control a feeder in closed loop: a simulated one, or a testbed's."""
     from sim_host.follow.loop import follow as follow_scenario
 
-    with progress_line() as progress:
+    if not watch and (port, listen, allow_host or None) != (PORT, LOOPBACK, None):
+        raise InputError("--port, --listen and --allow-host are for the live page, which needs --watch. Add it.")
+    with live_page(port, listen, allow_host) if watch else nullcontext() as page, progress_line() as progress:
         result = follow_scenario(
             scenario,
             testbed=testbed,
@@ -50,6 +61,7 @@ def follow(
             dry_run=dry_run,
             out=out,
             progress=progress,
+            page=page,
         )
     print(result.to_json() if as_json else _describe(result))
     raise typer.Exit({"converged": 0, "degraded": 0, "interrupted": 130}.get(result.status, 1))

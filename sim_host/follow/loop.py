@@ -7,11 +7,12 @@ import os
 import signal
 from dataclasses import replace
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from agent.errors import InputError
 from agent.grid.conditions import AS_FILED
 from agent.runtime.settings import Settings
-from sim_host.execution.events import Compiling, Progress, Publish, StepEnded, Waiting, as_progress, ignore
+from sim_host.execution.events import Compiling, Progress, Publish, StepEnded, Waiting, as_progress, ignore, to_all
 from sim_host.execution.period import control_period
 from sim_host.execution.placement import listening_address
 from sim_host.execution.runner import Runner
@@ -28,9 +29,13 @@ from sim_host.model.notes import gathered_notes
 from sim_host.results.advice import on_problem
 from sim_host.results.result import Result
 from sim_host.results.solution import Solution
+from sim_host.watch.news import news_for_watchers
+
+if TYPE_CHECKING:
+    from sim_host.watch.live import LivePage
 
 
-async def close_loop(plant: Plant, record: Record, publish: Publish = ignore) -> None:
+async def close_loop(plant: Plant, record: Record, publish: Publish = ignore, page: "LivePage | None" = None) -> None:
     """Until the plant's last step, or until cancelled."""
 
     async def run(job: Job) -> Solution:
@@ -40,6 +45,9 @@ async def close_loop(plant: Plant, record: Record, publish: Publish = ignore) ->
 
     planned = plant.head.planned
     async with plant.connected() as testbed:
+        if page is not None:
+            page.show(testbed, plant.head.name)
+            publish = to_all(publish, page.publish)
         runner = Runner(testbed, plant.head.settings, plant.daemons, plant.partition, publish)
         record.begin()  # not before, so that a refusal leaves an earlier day's files alone
         async with runner:
@@ -51,7 +59,8 @@ async def close_loop(plant: Plant, record: Record, publish: Publish = ignore) ->
                         await control_period(run, plant.pose(), plant.daemons.clock, plant.apply)
                     )
                 record.add(step)
-                publish(StepEnded(number + 1, planned, step.conditions.time, step.solution.status, step.state.vm_range))
+                time, state = step.conditions.time, step.state
+                publish(StepEnded(number + 1, planned, time, step.solution.status, state.vm_range, state.voltages))
 
 
 def follow(
@@ -65,6 +74,7 @@ def follow(
     dry_run: bool = False,
     out: str | os.PathLike[str] | None = None,
     progress: Progress | None = None,
+    page: "LivePage | None" = None,
 ) -> Result:
     """What `opf-host follow` does. Ctrl-C and SIGTERM give the steps so far, with the status `interrupted`."""
 
@@ -76,7 +86,8 @@ def follow(
         assert task is not None
         with contextlib.suppress(RuntimeError):  # on Windows, and off the main thread
             asyncio.get_running_loop().add_signal_handler(signal.SIGTERM, task.cancel)
-        await close_loop(plant, record, as_progress(progress, Compiling, Waiting, StepEnded))
+        publish = to_all(as_progress(progress, Compiling, Waiting, StepEnded), news_for_watchers(testbed))
+        await close_loop(plant, record, publish, page)
 
     if steps is not None and steps < 1:
         raise InputError(f"--steps is {steps}. Give 1 or more.")

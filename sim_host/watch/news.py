@@ -19,6 +19,7 @@ from agent.grid.elements import voltage_places
 from sim_host.execution.events import Checked, Notice, Publish, Running, StepEnded, ignore
 from sim_host.model.feeder import Feeder
 from sim_host.powerflow import Flow, service_pu
+from sim_host.results.solution import Solution
 from sim_host.saving import cache_root
 
 NEWS_PERIOD = 0.5  # seconds between reports of a run that is under way
@@ -48,7 +49,7 @@ class HostNews(NamedTuple):
     round: int = 0
     residuals: Sequence[Sequence[float]] = ()  # rounds, each with its residual
     step: str = ""  # the latest of a closed loop, in words
-    feeder: str = ""  # the name of the one that `grid` is of
+    feeder: str = ""  # its name
     grid: GridState | None = None
 
 
@@ -58,6 +59,7 @@ class Correspondent:
     def __init__(self, deliver: Callable[[HostNews], None], is_wanted: Callable[[], bool] = lambda: True) -> None:
         self._deliver, self._is_wanted = deliver, is_wanted
         self._news = HostNews()
+        self._solved: GridState | None = None  # by the latest run, if that was valid
 
     def __call__(self, notice: Notice) -> None:
         news, now = self._news, time.time()
@@ -69,38 +71,42 @@ class Correspondent:
             news = news._replace(algorithm=notice.algorithm, status="running", message="")
             news = news._replace(round=notice.round or 0, residuals=notice.residuals)
         elif isinstance(notice, Checked):
-            news = _after_run(news, notice)
+            news, self._solved = _after_run(news, notice.solution), _solved_grid(notice.solution)
+            if self._solved and not news.step:  # in a closed loop the plant has the last word, at the step's end
+                news = news._replace(grid=self._solved)
         else:
-            news = _after_step(news, notice, now)
+            news = news._replace(step=str(notice), grid=_with_plant(self._solved, notice.voltages, now) or news.grid)
         self._news = news._replace(at=now)
         self._deliver(self._news)
 
 
-def _after_run(news: HostNews, checked: Checked) -> HostNews:
-    solution = checked.solution
+def _after_run(news: HostNews, solution: Solution) -> HostNews:
     history = max((outcome.history for outcome in solution.answers.outcomes), key=len)
-    news = news._replace(
+    return news._replace(
         algorithm=solution.settings.algorithm,
         status=solution.status,
         message=solution.message,
         round=solution.iterations,
         residuals=[(number, residual) for number, _, residual in history if isfinite(residual)],
+        feeder=solution.feeder.name,
     )
+
+
+def _solved_grid(solution: Solution) -> GridState | None:
     if not solution.valid:
-        return news
-    point = solution.points[0]
+        return None
     origin = "the host's last checked run has it" + " in its first period" * (len(solution.points) > 1)
-    return news._replace(feeder=solution.feeder.name, grid=GridState.of(origin, point.feeder, point.check.flow))
+    return GridState.of(origin, solution.points[0].feeder, solution.points[0].check.flow)
 
 
-def _after_step(news: HostNews, step: StepEnded, now: float) -> HostNews:
+def _with_plant(solved: GridState | None, voltages: Mapping[str, float], now: float) -> GridState | None:
     """Whatever is known of the plant replaces the model's word."""
-    news = news._replace(step=str(step))
-    if not step.voltages:
-        return news
-    solved = news.grid if news.grid and step.status == news.status else GridState("", now, {}, {})
+    if not voltages:
+        return solved
+    if solved is None:
+        return GridState("the plant has it, where that is known", now, voltages, {})
     origin = "the plant has its voltages, where they are known, and the host's last checked run the rest"
-    return news._replace(grid=GridState(origin, now, {**solved.voltages, **step.voltages}, solved.loadings))
+    return GridState(origin, now, {**solved.voltages, **voltages}, solved.loadings)
 
 
 class NewsFolder:
