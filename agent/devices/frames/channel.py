@@ -47,13 +47,13 @@ class FrameChannel:
 
     @property
     def is_streaming(self) -> bool:
-        return now() - self._inbox.latest_at <= max(self._timeout_s, self._keys.max_age_s)
+        return now() - self._inbox.latest_at <= max(self._timeout_s, self._keys.frame_age_s)
 
     async def frame(self) -> bytes:
-        """The values of the next frame to come, unless `max_age_s` lets the latest serve."""
+        """The values of the next frame to come, unless `frame_age_s` lets the latest serve."""
         self._collect()
         began, seen = now(), self.counts["accepted"]
-        while self.counts["accepted"] == seen and now() - self._inbox.latest_at >= self._keys.max_age_s:
+        while self.counts["accepted"] == seen and now() - self._inbox.latest_at >= self._keys.frame_age_s:
             if (waited_s := now() - began) >= self._timeout_s:
                 raise DeviceError(self._silence())
             await asyncio.sleep(clip(waited_s / 4, QUICKEST_POLL_S, COLLECT_S))

@@ -60,7 +60,7 @@ class ChannelKeys(Device):
     byte_order: Literal["big", "little"] | None = None
     device_id: Annotated[int, 0, 32767] = 1  # in the header of `opal`
     resend_s: Annotated[float, 0.02, 60] = 0.1
-    max_age_s: Annotated[float, 0, 3600] = 0.0  # of a frame that serves; if there is none, the next is awaited
+    frame_age_s: Annotated[float, 0, 3600] = 0.0  # of a frame that serves; if there is none, the next is awaited
 
     @property
     def simulator(self) -> Address:

@@ -5,6 +5,7 @@ import contextlib
 import errno
 import os
 import socket
+from math import inf
 from typing import Any
 
 from agent.devices.driver import now
@@ -13,6 +14,7 @@ from agent.devices.frames.points import ChannelKeys
 from agent.protocol.peer import ANYWHERE
 
 RETRY_S = 0.2  # between attempts to listen or connect
+RESOLVE_S = 2.0  # between look-ups of a name
 RECEIVE_BYTES = 65_536
 MOST_AT_ONCE = 2000  # reads of the socket, so that a flood cannot hold the event loop
 
@@ -24,6 +26,7 @@ class _Link:
         self._keys, self._inbox, self._timeout_s = keys, inbox, timeout_s
         self._socket: socket.socket | None = None  # that frames pass through
         self._family, self._peer = socket.AF_INET, tuple[Any, ...]()  # of the simulator, once it is resolved
+        self._resolved_at = -inf
         self.problem = ""  # why there is no such socket
 
     async def keep_open(self) -> None:
@@ -32,6 +35,7 @@ class _Link:
                 await self._open()
             except socket.gaierror:
                 self.problem = "the name in its 'address' or 'listen' does not resolve"
+                await asyncio.sleep(RESOLVE_S)
             except OSError as error:
                 self.problem = self._explain(error)
             await asyncio.sleep(RETRY_S)
@@ -55,8 +59,10 @@ class _Link:
 
     async def _resolve(self) -> None:
         """IPv4 if there is a choice."""
-        found = await self._look_up(*self._keys.simulator, socket.AF_UNSPEC)
-        self._family, _, _, _, self._peer = min(found, key=lambda each: each[0])
+        if now() > self._resolved_at + RESOLVE_S:
+            found = await self._look_up(*self._keys.simulator, socket.AF_UNSPEC)
+            self._family, _, _, _, self._peer = min(found, key=lambda each: each[0])
+            self._resolved_at = now()
 
     async def _look_up(self, host: str, port: int, family: int) -> list[Any]:
         try:
@@ -101,7 +107,7 @@ class DatagramLink(_Link):
         if self._socket is None:
             await self._resolve()
             self._socket, self.problem = await self._bound(), ""
-        elif now() - self._inbox.latest_at > self._timeout_s + self._keys.max_age_s:  # its name may have moved
+        elif now() - self._inbox.latest_at > self._timeout_s + self._keys.frame_age_s:  # its name may have moved
             await self._resolve()
             self.problem = ""
 
@@ -165,7 +171,7 @@ class StreamLink(_Link):
                 data = self._socket.recv(RECEIVE_BYTES)
             except BlockingIOError:
                 # A simulator that was switched off has closed nothing, and only a new connection finds it again.
-                if not self._listener and now() - self._heard_at > 3 * (self._timeout_s + self._keys.max_age_s):
+                if not self._listener and now() - self._heard_at > 3 * (self._timeout_s + self._keys.frame_age_s):
                     self._drop("")
                 return
             except OSError as error:

@@ -28,6 +28,7 @@ class FrameNudge(Nudge):
             if each.device.takes_setpoints and isinstance(each.driver, FrameDriver) and each.driver.channel is channel
         ]
         self._gave: dict[Equipment, complex] = {}
+        self._factors: dict[tuple[Equipment, str], float] = {}  # of output to set-point, where keys are wrong
 
     async def _note_state(self) -> None:
         for each in self._in_frame:
@@ -52,6 +53,8 @@ class FrameNudge(Nudge):
         for each, power, was, given in moved:
             factor = nearest_factor(given / was, FOLLOWS) if was else None
             mend = rescaling(each, power, factor) if factor else general_advice(each, power)
+            if factor and abs(factor) >= 1:  # to make up for a smaller one, on a mere guess, could be far worse
+                self._factors[each, power] = factor
             each.fault(f"nudge {power}", f"told to stay at {was:z.6g}, its output went to {given:z.6g}", mend)
 
     async def _restore(self) -> None:
@@ -68,7 +71,8 @@ class FrameNudge(Nudge):
         self._is_written = True
         async with driver_call():
             for each, timer_s in timers_s.items():
-                _driver(each).stage(self._gave[each].real, self._gave[each].imag, timer_s)
+                of_p, of_q = (self._factors.get((each, power), 1.0) for power in POWERS)
+                _driver(each).stage(self._gave[each].real / of_p, self._gave[each].imag / of_q, timer_s)
             await _driver(self._equipment).channel.send()
         for power, target in zip(POWERS, (self._base.real, self._base.imag), strict=True):
             await self._await_output(power, target, self._step_kva)
