@@ -19,7 +19,10 @@ _MARKET = re.compile(
 )
 _OTHER_PRICE = re.compile(r"export|sell|feed|gas|fuel|co2|carbon|reserve|capacity|area|zone|[km]w|k?var")
 _PER_ENERGY = re.compile(r"(?:/|per_?|_)_?([km])wh")
-_HUNDREDTHS = re.compile(r"c|cts?|cents?|€c|c€|eurocents?|¢|p|pence|rp|rappen|[øöo]re")
+_HUNDREDTHS = re.compile(
+    r"(eur|euro|us|au|nz|ca)?(c|cts?|cents?)(eur|usd)?|c[eé]ntim[eo]s?|centesimi|centavos?|snt|¢"
+    r"|p|pence|gbx|rp|rappen|[øöo]re|gr|groszy?|pais[ae]"
+)
 
 
 class Meaning(NamedTuple):
@@ -96,6 +99,16 @@ def _is_price(key: str) -> bool:
     return any(map(_PRICE.search, words)) or (is_money and bool(re.search(r"(/|per)_?[km]wh", key)))
 
 
+def _is_in_hundredths(heading: str, per_kwh: bool) -> bool:
+    """Letter case matters: it parts the words of `priceCtPerKWh`, and GBp are pence."""
+    bracketed = re.search(r"[(\[][^(\[]*wh", heading, re.IGNORECASE)
+    unit = bracketed[0] if bracketed else heading
+    parted = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", unit.replace("GBp", "pence"))
+    if not per_kwh:  # hundredths are then rare, and a market may be called GR or Mid-C, so only `ct/MWh` counts
+        parted = "".join(re.findall(r"(\w+|¢)\s*/", parted))
+    return any(map(_HUNDREDTHS.fullmatch, _words(parted.lower())))
+
+
 def _price_column(table: CellTable, keys: list[str]) -> dict[str, Meaning]:
     if len(keys) > 1:
         table.problems.append(
@@ -103,9 +116,9 @@ def _price_column(table: CellTable, keys: list[str]) -> dict[str, Meaning]:
             "Remove one, or head the right one `price`, per MWh."
         )
         return {}
-    key, scale, unit = keys[0], 1.0, "per MWh"
-    if (energy := _PER_ENERGY.search(key)) and energy[1] == "k":
-        is_small = any(map(_HUNDREDTHS.fullmatch, _words(key)))
-        scale, unit = (10.0, "in hundredths per kWh") if is_small else (1e3, "per kWh")
+    key, energy = keys[0], _PER_ENERGY.search(keys[0])
+    scale, unit = (1e3, "per kWh") if energy and energy[1] == "k" else (1.0, "per MWh")
+    if energy and _is_in_hundredths(table.headings[key], energy[1] == "k"):
+        scale, unit = scale / 100, f"in hundredths {unit}"
     note(f"{_place(table, key)} is taken as the price, {unit}." + " Results give it per MWh." * (scale != 1))
     return {key: Meaning("price", ALL, scale)}

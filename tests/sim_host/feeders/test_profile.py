@@ -35,6 +35,15 @@ def read(tmp_path, feeder):
         ("Preis (ct/kWh)", 80),
         ("Tariff (p/kWh)", 80),
         ("€/MWh", 8),
+        ("Prix (centimes/kWh)", 80),
+        ("Price (cEUR/kWh)", 80),
+        ("Price (USc/kWh)", 80),
+        ("Price (GBp/kWh)", 80),
+        ("Price (GBP/kWh)", 8000),
+        ("Price GR (EUR/kWh)", 8000),
+        ("priceCtPerKWh", 80),
+        ("price (ct/MWh)", 0.08),
+        ("Mid-C price $/MWh", 8),
     ],
 )
 def test_a_price_is_found_by_its_name_and_its_unit(read, heading, per_mwh):
