@@ -14,7 +14,7 @@ from sim_host.model.feeder import NoCosts
 # The tables that give generators, with the sign that turns their power into an injection.
 SIGNS = {"ext_grid": 1, "gen": 1, "sgen": 1, "storage": -1, "load": -1}
 LIMITS = ("min_p_mw", "max_p_mw", "min_q_mvar", "max_q_mvar")
-_SOLAR = re.compile(r"(?<![a-z])pv|solar|photovolt", re.IGNORECASE)
+_SOLAR = re.compile(r"(?<![a-z])pv|(?-i:[a-z]PV)|solar|photovolt", re.IGNORECASE)
 _OTHER_PLANT = re.compile(r"wind|chp|hydro|diesel|fuel|bio|batter|\bw[pk]", re.IGNORECASE)
 _LOST_BESIDE_PWL = ("cp0_eur", "cq0_eur", "cq1_eur_per_mvar")
 

@@ -7,7 +7,7 @@ import pandapower as pp
 import pytest
 from pandapower.converter.cim.cim2pp.from_cim import from_cim
 
-from sim_host import InputError, flow, load_feeder, solve
+from sim_host import InputError, flow, load_feeder, plan, solve
 from tests.made_up_nets import assert_same_as_runpp_3ph, balanced_net, unbalanced_net
 from tests.support import ROOT, host_json
 
@@ -58,3 +58,15 @@ def test_cgmes_without_its_loads_is_refused(tmp_path):
         archive.write(CGMES / "EQ.xml", "EQ.xml")
     with pytest.raises(InputError, match="no SSH profile"):
         load_feeder(tmp_path / "model.zip")
+
+
+def test_sun_scales_each_unit_that_its_name_calls_pv(tmp_path):
+    net = pp.create_empty_network()
+    grid, street = pp.create_buses(net, 2, 20)
+    pp.create_ext_grid(net, grid)
+    pp.create_line(net, grid, street, 1, "NA2XS2Y 1x95 RM/25 12/20 kV")
+    for name in ("PV2", "RooftopPV", "Upvalley mill"):
+        pp.create_sgen(net, street, 0.1, name=name)
+    (tmp_path / "day.csv").write_text("time,load,sun\n1:00,1,0.25\n2:00,1,1\n")
+    first = plan(net, tmp_path / "day.csv", objective="loss")["steps"][0]
+    assert [unit["p_kw"] for unit in first["generators"][1:]] == pytest.approx([25, 25, 100])
