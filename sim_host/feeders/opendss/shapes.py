@@ -71,18 +71,28 @@ def _shapes(dss: Any, yearly: bool) -> Iterator[tuple[str, str]]:
 
 def _step(dss: Any, path: Path, day: int | None) -> int:
     """Seconds: the shortest interval of the shapes in use, as far as a plan can follow it."""
-    intervals = []
+    intervals, listed = [], []
     for kind, shape in set(_shapes(dss, day is not None)):
         dss.Text.Command(f"? {kind}.{shape}.sinterval")
-        intervals.append(round(float(dss.Text.Result())) or HOUR)
+        interval = round(float(dss.Text.Result()))
+        intervals.append(interval or HOUR)
+        listed += [] if interval else _listed_times(dss, f"{kind}.{shape}")
     if not intervals:
         yearly = day is None and any(_shapes(dss, True))
         mend = "Choose a day of its yearly ones with --day" if yearly else "Give a profile as a CSV file"
         raise InputError(f"{path}: no load, unit or source has a {'' if day else 'daily '}shape. {mend}.")
     step = next(step for step in (HOUR, 1800, SHORTEST_STEP) if step <= max(min(intervals), SHORTEST_STEP))
-    if min(intervals) < step:
-        warn(f"{path}: its shapes step by {min(intervals)} s, and are sampled every {step} s.")
+    if between := [interval for interval in intervals if interval % step]:
+        warn(f"{path}: its shapes step by {min(between)} s, and are sampled every {step} s.")
+    elif any(time % step for time in listed):
+        warn(f"{path}: its shapes list hours that lie between the plan's steps, and are sampled every {step} s.")
     return step
+
+
+def _listed_times(dss: Any, shape: str) -> list[int]:
+    """Seconds, to the nearest minute, of a shape that has hours in place of an interval."""
+    dss.Text.Command(f"? {shape}.hour")
+    return [60 * round(60 * float(hour)) for hour in dss.Text.Result().strip("[] ").replace(",", " ").split()]
 
 
 def _check_sources(moment: Moment, path: Path, time: str) -> None:

@@ -107,3 +107,20 @@ def test_without_shapes_there_is_no_profile(tmp_path):
         plan(path)
     with pytest.raises(InputError, match="case22 has no load shapes of its own"):
         plan("case22")
+
+
+@pytest.mark.parametrize(
+    ("points", "is_missed"),
+    [
+        ("interval=0 hour=(0 12.5 24)", True),
+        ("minterval=90", True),
+        ("interval=0 hour=(0 12 24)", False),
+        ("interval=2", False),
+    ],
+)
+def test_a_warning_says_when_a_shape_has_points_between_the_steps(tmp_path, caplog, points, is_missed):
+    (path := tmp_path / "c.dss").write_text(
+        f"{CIRCUIT}New LoadShape.own npts=3 {points} mult=(0 1 0)\nLoad.two.daily=own\n"
+    )
+    assert load_profile(path, load_feeder(path)).step_s == 3600
+    assert ("sampled every 3600 s" in caplog.text) == is_missed
