@@ -11,7 +11,7 @@ from math import hypot, inf, radians, sqrt, ulp
 from typing import Annotated, NamedTuple
 
 from agent.grid.fields import FileKey, OneOf, Plausible
-from agent.grid.phases import PHASES, BusPhases, LinePhases, UnitPhases
+from agent.grid.phases import PHASES, BusPhases, LinePhases, UnitPhases, is_phase
 
 OBJECTIVES = ("cost", "loss", "voltage", "der")
 # What a line's `max_kva` limits. A current is given as the kVA that it carries at 1 p.u.
@@ -169,9 +169,21 @@ class VoltagePlace(NamedTuple):
         return self.phase is None or (self.phase in PHASES and self.service_to != self.phase)
 
     @property
+    def between_phases(self) -> bool:
+        return self.service_to in PHASES
+
+    @property
     def service_base(self) -> float:
         """The service voltage's base, in p.u. of the node's."""
-        return sqrt(3) if self.service_to in PHASES else 1.0
+        return sqrt(3) if self.between_phases else 1.0
+
+
+class _PlaceBesideNeutral(VoltagePlace):
+    """Its `service_to` is a neutral that is numbered like a phase."""
+
+    @property
+    def between_phases(self) -> bool:
+        return False
 
 
 def voltage_places(buses: Iterable[Bus], generators: Iterable[Generator]) -> list[VoltagePlace]:
@@ -184,7 +196,8 @@ def voltage_places(buses: Iterable[Bus], generators: Iterable[Generator]) -> lis
         for node, offset, other in zip_longest(own.nodes, own.offsets, own.service_to, fillvalue=0):
             limited = node in PHASES and node != other and bus.id not in fed
             limits = (max(bus.vm_min - offset, 0.0), bus.vm_max - offset) if limited else (0.0, inf)
-            found.append(VoltagePlace(f"{bus.id}.{node}", bus.id, node, *limits, int(other)))
+            kind = _PlaceBesideNeutral if other in PHASES and not is_phase(own, other) else VoltagePlace
+            found.append(kind(f"{bus.id}.{node}", bus.id, node, *limits, int(other)))
     return found
 
 
@@ -198,7 +211,7 @@ def service_voltages(buses: Iterable[Bus], vm_pu: Sequence[float], va_deg: Seque
         for k, other in enumerate(bus.phases.service_to):
             if other not in (0, nodes[k]):
                 here, there = (rect(vm_pu[n], radians(va_deg[n])) for n in (first + k, first + nodes.index(other)))
-                found[first + k] = abs(here - there) / (sqrt(3) if other in PHASES else 1.0)
+                found[first + k] = abs(here - there) / (sqrt(3) if is_phase(bus.phases, other) else 1.0)
         first += len(nodes)
     return found
 

@@ -46,6 +46,11 @@ class BusPhases(NamedTuple):
     service_to: tuple[int, ...] = ()
 
 
+def is_phase(bus: BusPhases, node: int) -> bool:
+    """One of nodes 1 to 3, unless it serves nobody, as when a script gives its neutral such a number."""
+    return node in PHASES and (node, node) not in zip(bus.nodes, bus.service_to, strict=False)
+
+
 class LinePhases(NamedTuple):
     """Any element between two buses. The `Line` then gives only its ends, `kv` and `max_kva`.
 

@@ -77,3 +77,42 @@ def test_a_closed_loop_holds_the_voltage_to_the_neutral(tmp_path, plant):
     with (tmp_path / "out" / "steps.csv").open() as file:
         steps = list(csv.DictReader(file))
     assert float(steps[-1]["vm_max"]) == pytest.approx(1.05, abs=1e-4)
+
+
+@pytest.mark.parametrize("options", [{}, {"areas": 2}])
+def test_a_neutral_may_be_numbered_like_a_phase(judge, tmp_path, options):
+    script = """Clear
+New Circuit.lane basekv=0.4 bus1=kiosk mvasc3=100 mvasc1=100
+New Line.a phases=2 bus1=kiosk.1.0 bus2=home.1.2 r1=0.2 x1=0.05 r0=0.22 x0=0.07 c1=0 c0=0
+New Load.one bus1=home.1.2 phases=1 kv=0.23 kw=1 pf=1 vminpu=0.5 vmaxpu=2
+New PVSystem.roof bus1=home.1.2 phases=1 kv=0.23 pmpp=40 kva=40 kvarmax=0 kvarmaxabs=0 vminpu=0.5 vmaxpu=2
+Set VoltageBases=[0.4]
+CalcVoltageBases
+"""
+    (path := tmp_path / "c.dss").write_text(script)
+    result = solve(feeder := load_feeder(path), objective="der", **options)
+    assert result.status == "converged", result.message
+    seen = across(judge(script + setpoints_dss(feeder, result)), "home", [(1, 2)], 0.4 / sqrt(3))
+    assert seen == pytest.approx([1.05], abs=1e-5)
+    assert [row["service_pu"] for row in result.buses if row["bus"] == "home"] == [pytest.approx(seen[0]), None]
+
+
+def test_the_high_leg_of_a_four_wire_delta_is_no_overvoltage(judge, tmp_path):
+    script = """Clear
+New Circuit.shop basekv=12.47 bus1=pole
+New Transformer.light phases=1 windings=3 buses=(pole.1 shop.1.0 shop.0.2) kvs=(7.2 0.12 0.12) kvas=(50 50 50) xhl=2
+New Transformer.power phases=1 buses=(pole.2 shop.2.3) kvs=(7.2 0.24) kvas=(25 25) xhl=2
+New Load.motor bus1=shop conn=delta kv=0.24 kw=10
+New Load.lamps bus1=shop.1 phases=1 kv=0.12 kw=3
+Set VoltageBases=[12.47 0.208]
+CalcVoltageBases
+"""
+    (path := tmp_path / "c.dss").write_text(script)
+    result, dss = solve(path, objective="loss"), judge(script)
+    assert result.status == "converged", result.message
+    dss.Circuit.SetActiveBus("shop")
+    one, two, high = dss.Bus.puVmagAngle()[::2]
+    assert high > 1.7
+    seen = [row["service_pu"] for row in result.buses if row["bus"] == "shop"]
+    assert seen == [pytest.approx(one, abs=1e-5), pytest.approx(two, abs=1e-5), None]
+    assert any("shop.3 is the high leg" in note for note in result["notes"])
