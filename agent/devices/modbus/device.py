@@ -12,10 +12,12 @@ from agent.devices.modbus.connection import TcpConnection, Unit
 from agent.devices.modbus.serial_line import SerialLines
 from agent.devices.modbus.serial_port import LineSettings
 from agent.formats.addresses import parse_address
+from agent.formats.document import Section
 from agent.grid.conditions import Ranges
 from agent.grid.elements import widest_kw
 
 SERIAL_KEYS = ("baud", "parity", "stop_bits", "data_bits")
+SLOWEST_BAUD, FASTEST_BAUD = 300, 4_000_000
 LAST_SERIAL_UNIT = 247  # 0 is a broadcast, which no unit answers, and those above are reserved
 REQUEST_CHARACTERS = 24  # to read one value of 32 bits: the request, the answer and a gap after each
 
@@ -43,14 +45,19 @@ _DIGESTED_SINCE_0_2 = {  # the row ends at the last of these that is stated
 }
 
 
+def _read_baud(row: Section, key: str) -> int | None:
+    """A rate that cannot be read has its message, and must not also count as missing or as slow."""
+    return row.integer(key, FASTEST_BAUD if key in row else None, SLOWEST_BAUD, FASTEST_BAUD)
+
+
 @dataclass(frozen=True, kw_only=True)
 class ModbusDevice(Device):
     unit: Annotated[int, 0, 255] = 1
     write_only: bool = False  # its set-points do not read back as they were written
     command_gap_s: Annotated[float, 0, 10] = 0.0  # between writes, for a unit that silently drops a hasty one
-    baud: Annotated[int | None, 300, 4_000_000] = None
+    baud: Annotated[int | None, _read_baud] = None
     parity: Literal["none", "even", "odd"] | None = None  # by default none
-    stop_bits: Literal[1, 2] | None = None  # by default 1
+    stop_bits: Annotated[int | None, 1, 2] = None  # by default 1
     data_bits: int | None = None  # always 8; a key, so that a unit that is set to 7 is told why it cannot work
 
     extra = "modbus"

@@ -303,7 +303,7 @@ def meter(keys):
         ("address: /dev/ttyS90, baud: 9600, unit: 0", "from 1 to 247, not 0"),
         ("address: /dev/ttyS90, baud: 9600, unit: 248", "from 1 to 247, not 248"),
         ("address: /dev/ttyS90, baud: 9600, data_bits: 7", "8 data bits, not 7"),
-        ("address: /dev/ttyS90, baud: 9600, stop_bits: 3", "1 or 2, not 3"),
+        ("address: /dev/ttyS90, baud: 9600, stop_bits: 3", "'stop_bits' must be"),
         ("address: /dev/ttyS90, baud: 9600, parity: mark", "even"),
         ("address: /dev/../ttyS90, baud: 9600", "not the plain path"),
         ('address: "/dev/ttyS90\\nUser=root", baud: 9600', "address"),
