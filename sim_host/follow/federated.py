@@ -15,6 +15,7 @@ from sim_host.execution.placement import Testbed
 from sim_host.execution.transport import Job
 from sim_host.execution.udp.local_daemons import Loopback
 from sim_host.follow.day import FEDERATION, DayHead, PlantState, Step
+from sim_host.follow.devices.servers import KINDS
 from sim_host.follow.federation.federate import joined
 from sim_host.follow.federation.measured import Measurements, basis, measurements
 from sim_host.follow.federation.membership import Membership
@@ -35,6 +36,11 @@ def federated_plant(
     import_extra("helics", "helics", "A scenario with a 'helics' section")
     commanded = {topic.subject for topic in membership.publications}
     for edge in staging.edges:
+        if edge.traits or edge.device not in KINDS:  # their delays are in the wall's seconds
+            raise InputError(
+                f"{membership.place}: in a federation, edge bus {edge.bus!r} can have no 'traits', "
+                f"and its 'device' must be one of {', '.join(KINDS)}. Change it."
+            )
         if edge.generator and edge.generator not in commanded:
             raise InputError(
                 f"{membership.place}: the daemon of bus {edge.bus!r} commands {edge.generator!r}, "

@@ -44,7 +44,7 @@ class Federate:
             port = spare.getsockname()[1]
         options = f"--federates=1 --broker_address={membership.broker} --local_interface={own_address} --port={port}"
         outputs = [(s.key, "complex" if len(s.parts) == 2 else "double", s.unit) for s in membership.publications]
-        request = {"do": "join", "name": membership.name, "core": membership.core, "options": options}
+        request = {"do": "join", "name": membership.name, "options": options}
         answer = await self._ask(request | {"inputs": list(self.received), "outputs": outputs}, "to start")
 
         offered = set(answer["keys"]) - {topic.key for topic in membership.publications}

@@ -14,7 +14,6 @@ from sim_host.follow.federation.topics import PUBLISHED, SUBSCRIBED, Measurand, 
 from sim_host.model.feeder import Feeder
 
 BROKER_VARIABLE = "HELICS_BROKER_ADDRESS"  # HELICS's own
-CORES = ("zmq", "tcp")
 LEAST_SUBSTEPS = 20  # that fit into a step, for all of its runs
 
 
@@ -22,7 +21,6 @@ class Membership(NamedTuple):
     place: str  # in the scenario
     broker: Address
     name: str  # of our federate
-    core: str
     start_s: float  # the federation's time at the profile's first row
     settle_s: float  # of the federation's time, that the plant gets to respond
     connect_s: float  # of the wall's time, for the broker to appear
@@ -33,18 +31,17 @@ class Membership(NamedTuple):
 
 def read_membership(section: Section, feeder: Feeder, step_s: float) -> Membership:
     subjects = _Subjects(feeder)
-    subscriptions = subjects.topics(section.sections("subscribe"), SUBSCRIBED)
-    publications = subjects.topics(section.sections("publish"), PUBLISHED)
-    for key in ("subscribe", "publish"):
-        if not subjects.rows[key]:
-            section.problem(f"'helics' has no rows under '{key}', so there is no loop to close. Add them.", key)
+    rows = {key: section.sections(key) for key in ("subscribe", "publish")}
+    for key in (key for key in rows if not rows[key]):
+        section.problem(f"'helics' has no rows under '{key}', so there is no loop to close. Add them.", key)
+    subscriptions = subjects.topics(rows["subscribe"], SUBSCRIBED)
+    publications = subjects.topics(rows["publish"], PUBLISHED)
     subjects.check_setpoints(section, publications)
     longest = step_s / LEAST_SUBSTEPS
     return Membership(
         section.place(),
         _broker(section),
         section.text("name", "edge-opf"),
-        section.choice("core", CORES, CORES[0]),
         section.number("start_s", 0.0, 0, 1e9),
         section.number("settle_s", min(1.0, longest), 1e-6, longest),
         section.number("connect_s", 10.0, 0.1, 86_400),
@@ -74,10 +71,8 @@ class _Subjects:
         self._units = {unit.id: unit for unit in feeder.generators if not unit.source}
         self._places = {place.id: place for place in voltage_places(feeder.buses, ()) if place.is_service}
         self._given: dict[tuple[str, ...], dict[int | None, int]] = {}  # the line of each phase's row
-        self.rows = {"subscribe": 0, "publish": 0}
 
     def topics(self, rows: list[Section], quantities: Mapping[str, Measurand]) -> tuple[Topic, ...]:
-        self.rows["publish" if quantities is PUBLISHED else "subscribe"] = len(rows)
         return tuple(topic for row in rows if (topic := self._topic(row, quantities)))
 
     def check_setpoints(self, section: Section, publications: tuple[Topic, ...]) -> None:
@@ -110,7 +105,7 @@ class _Subjects:
             if unit:
                 topic.sized(unit, is_complex=incoming)
         except ValueError as error:
-            row.problem(f"{key!r} {error}.")
+            row.problem(f"{key!r} {error}" + "." * (not str(error).endswith("?")))
             return None
         return topic
 
@@ -121,7 +116,7 @@ class _Subjects:
         if not topic.scale:
             raise ValueError("has a 'scale' of 0. Remove it")
         if owner and name not in known:
-            mend = did_you_mean(name, known).rstrip("?") or " Correct the name"
+            mend = did_you_mean(name, known) or " Correct the name"
             aside = " other than a source" if owner == "generator" else ""
             raise ValueError(f"is for {name!r}, and {self._feeder.name} has no such {owner}{aside}.{mend}")
         if topic.quantity == "charge":

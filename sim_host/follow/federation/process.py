@@ -15,6 +15,7 @@ from typing import Any, TextIO
 from agent.errors import import_extra
 
 LEAVING_S = 2.0  # for a goodbye to a broker that may be gone
+CORE = "zmq"  # on "tcp", the answer to a query of some 25 kB brings the federation down
 TICK_S = 1e-9  # HELICS's resolution
 PRESENT = ("connected", "init_requested", "operating")  # the broker's words for a federate that has not left
 
@@ -27,20 +28,21 @@ class _Member:
         self._federate: Any = None
         self._time = 0.0
 
-    def join(self, name: str, core: str, options: str, inputs: list[str], outputs: list[list[str]]) -> Message:
+    def join(self, name: str, options: str, inputs: list[str], outputs: list[list[str]]) -> Message:
         """Returns all keys that are published, and the federates as they stand before time begins."""
         h = self._helics
         info = h.helicsCreateFederateInfo()
-        h.helicsFederateInfoSetCoreTypeFromString(info, core)
+        h.helicsFederateInfoSetCoreTypeFromString(info, CORE)
         h.helicsFederateInfoSetCoreInitString(info, options)
         self._federate = federate = h.helicsCreateValueFederate(name, info)
         self._inputs = {key: h.helicsFederateRegisterSubscription(federate, key, "") for key in inputs}
         self._outputs = {
             key: h.helicsFederateRegisterGlobalTypePublication(federate, key, kind, unit) for key, kind, unit in outputs
         }
-        self._published: set[str] = set()
         h.helicsFederateEnterInitializingMode(federate)
         keys, graph = self._ask("publications"), self._ask("data_flow_graph")
+        if not (keys and graph):
+            return {"error": "the broker does not say what is published"}
         h.helicsFederateEnterExecutingMode(federate)
         return {"keys": keys, "graph": graph}
 
@@ -83,8 +85,11 @@ class _Member:
         return kind, unit, [(number.real, number.imag) for number in numbers]
 
     def _ask(self, question: str) -> Any:
+        """Of the root broker. Empty if it gives no answer."""
         query = self._helics.helicsCreateQuery("root", question)
-        return self._helics.helicsQueryExecute(query, self._federate)
+        answer = self._helics.helicsQueryExecute(query, self._federate)
+        self._helics.helicsQueryFree(query)
+        return answer if isinstance(answer, list) or (isinstance(answer, dict) and "error" not in answer) else {}
 
 
 def _answer(member: _Member, request: Message, answers: TextIO) -> None:
