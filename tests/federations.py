@@ -35,7 +35,9 @@ class Federation(contextlib.ExitStack):
         super().__init__()
         self.folder, port = folder, free_port()
         self.address = f"127.0.0.1:{port}"
-        self.broker = self._start(PROGRAMS / "helics_broker", f"-f{others + 1}", LOCAL, f"--port={port}")
+        self.broker = self._start(
+            PROGRAMS / "helics_broker", f"-f{others + 1}", "--loglevel=error", LOCAL, f"--port={port}"
+        )
 
     def player(self, contents):
         (self.folder / "player.json").write_text(json.dumps(contents))

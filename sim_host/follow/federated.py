@@ -80,7 +80,8 @@ class FederatedPlant(StagedPlant):
             await self._begin(0)
             self._measured.require_plausible_voltages(self._membership)
             async with self._serving(self._shown, self._commanded) as testbed:
-                yield testbed
+                self._uncommanded = list(testbed.left_alone(self.head.settings))  # `pose` holds them
+                yield replace(testbed, applied_elsewhere=[*self._commanded, *self._uncommanded])
 
     async def advance(self, number: int) -> None:
         if number:
@@ -88,18 +89,11 @@ class FederatedPlant(StagedPlant):
         self._may_repeat = True
 
     def pose(self) -> Job:
-        """The host does for its own units what a daemon does for one that does not follow: it counts on its output."""
         scenario, settings, now = self._scenario, self.head.settings, self._now
         self._show_readings(under(scenario.feeder, now).buses)
         self._astray, self._commands = self._not_following(), self._edge_commands()
-        outputs = self._outputs()
-        held = {name: (outputs[name].real, outputs[name].imag) for name in self._astray if name not in self._commands}
-        said = "generator {} does not follow its set-point: it gives {:z.4g} kW and {:z.4g} kvar"
-        restrictions = {name: Restriction("astray", said.format(name, *power)) for name, power in held.items()}
-        conditions = now.in_figures(scenario.feeder).updated(Conditions(held=held))
-        readings = Readings(
-            conditions, self._voltages() if settings.feedback else {}, self._charge(), held, restrictions
-        )
+        voltages = self._voltages() if settings.feedback else {}
+        readings = Readings(now.in_figures(scenario.feeder), voltages, self._charge()).updated(self._beyond_command())
         horizon = scenario.ahead and scenario.ahead.at_step(self._number, now)
         return Job(replace(settings, timeout=max(settings.timeout, PATIENCE)), horizon=horizon, readings=readings)
 
@@ -160,6 +154,17 @@ class FederatedPlant(StagedPlant):
             read_back.observe(self._measured.power("output", name), available_kw(unit, self._now), time)
         if self._not_following():
             await asyncio.sleep(2 * RESPONSE_S)  # so that a daemon finds the same, however fast the federation is
+
+    def _beyond_command(self) -> Readings:
+        """The units that get no set-point, and those of the host's that do not follow, are held at their outputs."""
+        outputs = {name: (power.real, power.imag) for name, power in self._outputs().items()}
+        said = "generator {} is left to itself, because 'publish' has no set-point for it"
+        named = {name: Restriction("no device", said.format(name)) for name in self._uncommanded if name in outputs}
+        said = "generator {} does not follow its set-point: it gives {:z.4g} kW and {:z.4g} kvar"
+        for name in sorted(self._astray - self._commands.keys()):
+            named[name] = Restriction("astray", said.format(name, *outputs[name]))
+        held = {name: outputs.get(name) for name in (*self._uncommanded, *named)}  # None keeps a source's own voltage
+        return Readings(Conditions(held=held), outputs={name: outputs[name] for name in named}, restrictions=named)
 
     def _not_following(self) -> set[str]:
         return {name for name, read_back in self._read_backs.items() if read_back.astray}

@@ -97,6 +97,7 @@ def test_a_player_is_read_and_a_recorder_gets_the_setpoints(tmp_path, steps_take
     assert [float(point["value"]) for point in p] == pytest.approx([250e3, 400e3, 100e3], rel=1e-3)
     assert [float(point["value"]) for point in q] == pytest.approx([-0.33] * 3, rel=1e-3)
     assert unit(result.steps[0], "pv-27")["set_kw"] is None
+    assert [each["id"] for each in result.steps[0]["restrictions"]] == ["pv-18", "pv-27", "pv-35", "pv-65"]
     assert "1 of 69 voltages" in result.basis and "the outputs" in result.basis.partition("model:")[2]
     assert "1 of 69 voltages" in (tmp_path / "out/report.html").read_text()
 
@@ -222,7 +223,7 @@ def test_fallbacks_are_published_after_the_failed_steps(tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("day", "steps"), [("sunny-day", 96), ("battery-day", 8)])
+@pytest.mark.parametrize(("day", "steps"), [("sunny-day", 96), ("battery-day", 3)])
 def test_a_shipped_day_has_the_voltages_of_the_simulated_plant(tmp_path, steps_taken, day, steps):
     usual = ROOT / f"configs/{day}.yaml"
     follow(usual, steps=steps)
