@@ -3,7 +3,7 @@
 import asyncio
 import logging
 from collections.abc import Callable, Coroutine
-from math import inf
+from math import inf, sqrt
 from typing import Any
 
 from agent.devices.config import Site
@@ -38,6 +38,7 @@ class UnitDevices:
         self.unread = ""  # why the readings of its sun or charge failed in the present run
         self._down = ""  # why it did not answer the latest look
         self._reported: Restriction | None = None  # the fault that the log was last told of
+        self._counted_on = True  # by the latest run; a fallback may show a recovery before the next set-point does
 
     async def look(self) -> None:
         """Read its ratings and its output, and judge whether it follows."""
@@ -64,6 +65,7 @@ class UnitDevices:
     def restrictions(self, unit: Generator, readings: Readings, in_plan: bool) -> Readings:
         """What a run must know of it, after a `look`. `unit` is as that run has it. A plan minds the charge itself."""
         present, fault = self.read_back.present(), self.fault()
+        self._counted_on = fault is None
         outputs = {self.name: present} if present else {}
         if not self.driven:
             return Readings(outputs=outputs)
@@ -84,6 +86,7 @@ class UnitDevices:
                 named = Restriction(kind, f"generator {self.name} is held to {words}, because {cause}")
         for axis in self.read_back.astray if unit.kvar_per_kw is None else AXES * bool(fault):
             ranges = _fixed(ranges, axis, present[axis] if present else 0.0)
+        ranges = _common(ranges, self._beside_missed_setpoint(unit, ranges))
         narrowed = Conditions(ranges={self.name: ranges} if ranges != Ranges() else {})
         return Readings(narrowed, {}, {}, outputs, {self.name: reason} if (reason := fault or named) else {})
 
@@ -104,7 +107,7 @@ class UnitDevices:
         self._note_written()
         self._log_fault()
         after = self.fault()
-        changed = (before is None) != (after is None) or astray != self.read_back.astray
+        changed = self._counted_on != (after is None) or astray != self.read_back.astray
         return problems or ([after.message] if after and after.kind == "astray" else []), changed
 
     def fault(self) -> Restriction | None:
@@ -170,6 +173,13 @@ class UnitDevices:
         guess = unreached_output(now_unit, live.written, timer_left_s, fallback)
         held = unit_under(unit, measured._replace(held={self.name: guess}))
         return held.p_kw if kw is None else kw, held.q_kvar if kvar is None else kvar
+
+    def _beside_missed_setpoint(self, unit: Generator, ranges: Ranges) -> Ranges:
+        """A set-point that is missed stays written, so the other power has only the rest of the circle."""
+        if len(astray := self.read_back.astray) != 1 or unit.kvar_per_kw is not None:
+            return Ranges()
+        room = sqrt(max(min(unit.kva, ranges.kva) ** 2 - self.driven[0].wanted[min(astray)] ** 2, 0.0))
+        return Ranges(q_min_kvar=-room, q_max_kvar=room) if P in astray else Ranges(-room, room)
 
     def _commandable(self, unit: Generator) -> Ranges:
         """A power that no device takes stays as it is measured, or else as the file has it."""

@@ -226,3 +226,14 @@ def test_the_plant_is_held_or_status_says_why_not(seeds, tmp_path):
     judged = {seed: run_defects(seed, tmp_path) for seed in seeds}
     assert {seed: each for seed, each in judged.items() if each.problem} == {}
     print(f"it took at most {max(each.periods_over for each in judged.values()):.2f} periods to settle")
+
+
+def test_the_vars_of_a_unit_that_misses_its_kw_are_counted_only_as_far_as_they_can_be_written(hosted):
+    lab = hosted()
+    units = list(lab.model.generators)
+    units[2] = units[2]._replace(q_min_kvar=-700, q_max_kvar=700)
+    lab.model = lab.plant.feeder = replace(lab.model, generators=tuple(units))
+    give = lab.plant.give
+    lab.plant.give = lambda unit, power: give(unit, complex(max(power.real, -200), power.imag))
+    assert "pump does not follow" in lab.periods(3).message
+    assert max(lab.plant.voltages().values()) == AT_THE_LIMIT
