@@ -118,6 +118,8 @@ def _price_column(table: CellTable, keys: list[str]) -> dict[str, Meaning]:
         return {}
     key, energy = keys[0], _PER_ENERGY.search(keys[0])
     scale, unit = (1e3, "per kWh") if energy and energy[1] == "k" else (1.0, "per MWh")
+    if re.search(r"\bmills?\b|\b[kM](€|\$|£|EUR|USD|GBP)", table.headings[key]):
+        table.problems.append(f"{_place(table, key)} is in a multiple of its currency. Give it per MWh or per kWh.")
     if energy and _is_in_hundredths(table.headings[key], energy[1] == "k"):
         scale, unit = scale / 100, f"in hundredths {unit}"
     note(f"{_place(table, key)} is taken as the price, {unit}." + " Results give it per MWh." * (scale != 1))

@@ -50,6 +50,12 @@ def test_a_price_is_found_by_its_name_and_its_unit(read, heading, per_mwh):
     assert read(f"time,load,{heading}", "1:00,1,8", "2:00,1,8").steps[0].price == per_mwh
 
 
+@pytest.mark.parametrize("heading", ["price (mills/kWh)", "Price (k€/MWh)"])
+def test_a_price_in_another_multiple_of_its_currency_is_refused(read, heading):
+    with pytest.raises(InputError, match="multiple of its currency"):
+        read(f"time,load,{heading}", "1:00,1,8", "2:00,1,8")
+
+
 def test_two_columns_that_could_be_the_price_are_refused(read):
     with pytest.raises(InputError, match="could both be the price"):
         read("time,load,spot price,tariff", "1:00,1,8,9", "2:00,1,8,9")
