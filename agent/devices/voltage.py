@@ -6,7 +6,7 @@ from math import isclose, isfinite, sqrt
 from agent.averages import fmean
 from agent.devices.config import Device
 from agent.grid.elements import Bus, Generator
-from agent.grid.phases import PHASES
+from agent.grid.phases import PHASES, is_phase
 
 PLAUSIBLE_PU = (0.6, 1.4)  # narrow enough to catch a nominal that is out by the root of 3
 LINES = ("ab", "bc", "ca")
@@ -21,7 +21,7 @@ def per_unit(shown: Mapping[str, float], device: Device, bus: Bus, unit: Generat
     to_neutral = nominal / 2 if is_split else nominal / sqrt(3)
     legs = unit.phases.legs if unit.phases else ()
     service_to = dict(zip(bus.phases.nodes, bus.phases.service_to, strict=False)) if bus.phases else {}
-    pairs = {node: other for node, other in service_to.items() if other in PHASES and other != node}
+    pairs = {node: other for node, other in service_to.items() if bus.phases and is_phase(bus.phases, other)}
     if _repeats_its_phase(shown) or (pairs and len(legs) == 1 and _live(shown) == {"a"}):
         # That phase is across two lines or to neutral, whichever the nominal is nearer to
         shown = {quantity: volts for quantity, volts in shown.items() if quantity != "volts_ab"}

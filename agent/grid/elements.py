@@ -162,6 +162,7 @@ class VoltagePlace(NamedTuple):
     vm_min: float
     vm_max: float
     service_to: int = 0  # the node of the same bus against which that is taken; 0 is ground
+    between_phases: bool = False  # that node is a phase, and not a neutral, whatever its number
 
     @property
     def is_service(self) -> bool:
@@ -169,21 +170,9 @@ class VoltagePlace(NamedTuple):
         return self.phase is None or (self.phase in PHASES and self.service_to != self.phase)
 
     @property
-    def between_phases(self) -> bool:
-        return self.service_to in PHASES
-
-    @property
     def service_base(self) -> float:
         """The service voltage's base, in p.u. of the node's."""
         return sqrt(3) if self.between_phases else 1.0
-
-
-class _PlaceBesideNeutral(VoltagePlace):
-    """Its `service_to` is a neutral that is numbered like a phase."""
-
-    @property
-    def between_phases(self) -> bool:
-        return False
 
 
 def voltage_places(buses: Iterable[Bus], generators: Iterable[Generator]) -> list[VoltagePlace]:
@@ -191,13 +180,12 @@ def voltage_places(buses: Iterable[Bus], generators: Iterable[Generator]) -> lis
     found = []
     for bus in buses:
         if (own := bus.phases) is None:
-            found.append(VoltagePlace._make((bus.id, bus.id, None, bus.vm_min, bus.vm_max, 0)))
+            found.append(VoltagePlace._make((bus.id, bus.id, None, bus.vm_min, bus.vm_max, 0, False)))
             continue
         for node, offset, other in zip_longest(own.nodes, own.offsets, own.service_to, fillvalue=0):
             limited = node in PHASES and node != other and bus.id not in fed
             limits = (max(bus.vm_min - offset, 0.0), bus.vm_max - offset) if limited else (0.0, inf)
-            kind = _PlaceBesideNeutral if other in PHASES and not is_phase(own, other) else VoltagePlace
-            found.append(kind(f"{bus.id}.{node}", bus.id, node, *limits, int(other)))
+            found.append(VoltagePlace(f"{bus.id}.{node}", bus.id, node, *limits, int(other), is_phase(own, other)))
     return found
 
 

@@ -9,7 +9,6 @@ from agent.devices.config import Control, Device
 from agent.errors import import_extra
 from agent.grid.couplings import sustained_range
 from agent.grid.elements import Bus, Generator, VoltagePlace, voltage_places
-from agent.grid.phases import PHASES
 from sim_host.execution.placement import Testbed
 from sim_host.execution.suitability import partition_for
 from sim_host.execution.udp.daemons import Daemons
@@ -57,7 +56,7 @@ class StagedPlant:
     ) -> AsyncIterator[Testbed]:
         """Each server has its unit's output `shown`. The host applies those of the `commanded` units that have none."""
         places = voltage_places(self._scenario.feeder.buses, ())
-        in_delta = {place.bus for place in places if place.is_service and place.service_to in PHASES}
+        in_delta = {place.bus for place in places if place.is_service and place.between_phases}
         async with contextlib.AsyncExitStack() as stack:
             for edge in self._staging.edges:
                 unit = self._units.get(edge.generator or "")
@@ -134,5 +133,5 @@ class StagedPlant:
 
 def _shown_as(place: VoltagePlace) -> int | None:
     """Its phase. A voltage between two is shown under the first of the pairs 1-2, 2-3 and 3-1."""
-    is_reversed = place.service_to in PHASES and place.phase == place.service_to % 3 + 1
+    is_reversed = place.between_phases and place.phase == place.service_to % 3 + 1
     return place.service_to if is_reversed else place.phase

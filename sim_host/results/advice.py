@@ -46,7 +46,7 @@ def _service_voltages(feeder: Feeder, objective: str) -> Iterator[str]:
     ways = [
         f"{way} at bus {some(buses)}"
         for way, is_line in (("from phase to neutral", False), ("between phases", True))
-        if (buses := list(dict.fromkeys(place.bus for place in across if (place.service_to in PHASES) == is_line)))
+        if (buses := list(dict.fromkeys(place.bus for place in across if place.between_phases == is_line)))
     ]
     if ways:
         yield f"The voltage limits hold {', and '.join(ways)}. `service_pu` is that voltage; `vm_pu` is to ground."
