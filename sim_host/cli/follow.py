@@ -72,6 +72,7 @@ def _describe(result: Result) -> str:
 
     how = f"{result.algorithm}, {len(result.steps)} steps, {result.seconds:.1f} s"
     parts = [f"{result.scenario}: {result.status} ({how})", *textwrap.wrap(result.message or "", WIDTH)]
+    parts += textwrap.wrap(result.get("basis", ""), WIDTH)
     if outside := steps_outside(result.steps, result.plant):
         worst = max(outside, key=lambda step: inf if step["violation_pu"] is None else step["violation_pu"])
         how = "It collapsed" if worst["violation_pu"] is None else f"The worst was by {worst['violation_pu']:.4f} p.u."

@@ -1,6 +1,6 @@
 """The one way in which a problem is run, for every command and on every transport."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Awaitable, Callable, Hashable, Mapping
 from typing import Self
 
 from agent.grid.layouts import Layouts
@@ -53,9 +53,18 @@ class Runner:
         self._publish(Checked(solution))
         return solution
 
-    async def control(self, job: Job, measure: Measure | None = None) -> Solution:
-        """All the runs of one period."""
-        return await control_period(self.run, job, self._transport.clock, measure)
+    async def control(
+        self, job: Job, measure: Measure | None = None, settle: Callable[[Solution], Awaitable[None]] | None = None
+    ) -> Solution:
+        """All the runs of one period. `settle` follows each, for a plant that must be given its time to respond."""
+
+        async def run(job: Job) -> Solution:
+            solution = await self.run(job)
+            if settle is not None:
+                await settle(solution)
+            return solution
+
+        return await control_period(run, job, self._transport.clock, measure)
 
     def once(self, purpose: Purpose = Purpose.CONTROL) -> Solution:
         """Start, solve the problem as it was prepared, and stop."""

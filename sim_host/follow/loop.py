@@ -13,10 +13,9 @@ from agent.errors import InputError
 from agent.grid.conditions import AS_FILED
 from agent.runtime.settings import Settings
 from sim_host.execution.events import Compiling, Progress, Publish, StepEnded, Waiting, as_progress, ignore, to_all
-from sim_host.execution.period import control_period
 from sim_host.execution.placement import listening_address
 from sim_host.execution.runner import Runner
-from sim_host.execution.transport import Job, Purpose
+from sim_host.execution.transport import Purpose
 from sim_host.execution.udp.lan import RealLan
 from sim_host.follow.federated import federated_plant
 from sim_host.follow.federation.federate import FederationError
@@ -28,7 +27,6 @@ from sim_host.follow.staging import load_staging
 from sim_host.model.notes import gathered_notes
 from sim_host.results.advice import on_problem
 from sim_host.results.result import Result
-from sim_host.results.solution import Solution
 from sim_host.watch.news import news_for_watchers
 
 if TYPE_CHECKING:
@@ -37,12 +35,6 @@ if TYPE_CHECKING:
 
 async def close_loop(plant: Plant, record: Record, publish: Publish = ignore, page: "LivePage | None" = None) -> None:
     """Until the plant's last step, or until cancelled."""
-
-    async def run(job: Job) -> Solution:
-        solution = await runner.run(job)
-        await plant.settle(solution)
-        return solution
-
     planned = plant.head.planned
     async with plant.connected() as testbed:
         if page is not None:
@@ -55,9 +47,7 @@ async def close_loop(plant: Plant, record: Record, publish: Publish = ignore, pa
                 await plant.advance(number)
                 step = None
                 while step is None:
-                    step = await plant.observe(
-                        await control_period(run, plant.pose(), plant.daemons.clock, plant.apply)
-                    )
+                    step = await plant.observe(await runner.control(plant.pose(), plant.apply, plant.settle))
                 record.add(step)
                 time, state = step.conditions.time, step.state
                 publish(StepEnded(number + 1, planned, time, step.solution.status, state.vm_range, state.voltages))

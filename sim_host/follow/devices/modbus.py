@@ -8,9 +8,7 @@ from math import inf
 from time import monotonic
 
 from agent.protocol.peer import Address
-from sim_host.follow.devices.registers import (
-    Bank,
-)
+from sim_host.follow.devices.registers import Bank
 from sim_host.follow.devices.traits import COMMAND_GAP_S, SLOW_ANSWER_S, named
 
 LOOPBACK = "127.0.0.1"

@@ -11,6 +11,7 @@ from agent.devices.driver import DeviceError, Refused
 from agent.devices.frames.device import FrameDevice
 from agent.devices.modbus.connection import Unavailable
 from agent.devices.modbus.device import ModbusDevice
+from agent.devices.modbus.serial_port import PortError
 from agent.errors import InputError
 from agent.formats.document import did_you_mean
 from sim_host.execution.placement import Pi, Testbed
@@ -82,6 +83,8 @@ async def _answers(equipment: Equipment, pi: Pi) -> bool:
         unit = f"'unit' (now {device.unit})" if isinstance(device, ModbusDevice) else "its driver's keys"
         if isinstance(device, FrameDevice):
             mend = "Stop the daemon, which takes the frames. Run the simulator, and check 'address' and 'listen'."
+        elif isinstance(error, PortError):
+            mend = ""  # its message has one
         elif isinstance(error, Unavailable):
             mend = f"Correct {unit}, or switch the unit on."
         elif isinstance(error, Refused):

@@ -96,7 +96,7 @@ async def test_a_unit_that_refuses_a_negative_set_point_does_not_charge(bench, k
 
 async def test_a_slow_ramp_takes_five_seconds_for_the_rating(bench, monkeypatch):
     clock = [1000.0]
-    monkeypatch.setattr("sim_host.follow.devices.servers.monotonic", lambda: clock[0])
+    monkeypatch.setattr("sim_host.follow.devices.equipment.monotonic", lambda: clock[0])
     driver = bench.open((await bench.serve("sunspec704", "slow_ramp", unit=SOLAR)).devices[-1])
     await driver.write(150, 0, 60)
     for kw in (400, 300, 200, 150, 150):

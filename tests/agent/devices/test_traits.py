@@ -75,7 +75,7 @@ async def test_an_enable_that_lapses_just_after_it_was_read_is_restored(bench):
 
 
 async def test_a_set_point_is_budgeted_by_request_and_the_scan_is_kept(bench, monkeypatch):
-    monkeypatch.setattr("sim_host.follow.devices.servers.SLOW_ANSWER_S", 0.05)
+    monkeypatch.setattr("sim_host.follow.devices.modbus.SLOW_ANSWER_S", 0.05)
     server = await bench.serve("sunspec123", "slow")
     device = bench.attach(server.devices[-1], timeout_s=0.25)
     await device.write(50, 5)  # 15 requests
@@ -86,20 +86,20 @@ async def test_a_set_point_is_budgeted_by_request_and_the_scan_is_kept(bench, mo
 
 
 async def test_busy_is_retried_for_a_while_and_only_the_latest_set_point_waits(bench, monkeypatch):
-    monkeypatch.setattr("sim_host.follow.devices.servers.COMMAND_GAP_S", 0.15)
+    monkeypatch.setattr("sim_host.follow.devices.modbus.COMMAND_GAP_S", 0.15)
     server = await bench.serve("modbus", "one_command_a_second")
     device = bench.attach(server.devices[-1])
     async with asyncio.timeout(10):
         await asyncio.gather(*(device.write(kw, 0) for kw in range(200)))
     assert server.command() == (199, 0)
     monkeypatch.setattr("agent.devices.modbus.connection.BUSY_S", 0)
-    monkeypatch.setattr("sim_host.follow.devices.servers.COMMAND_GAP_S", 100)
+    monkeypatch.setattr("sim_host.follow.devices.modbus.COMMAND_GAP_S", 100)
     with pytest.raises(DeviceError, match="busy"):
         await device.write(1, 0)
 
 
 async def test_a_command_gap_keeps_a_unit_from_ever_being_busy(bench, monkeypatch):
-    monkeypatch.setattr("sim_host.follow.devices.servers.COMMAND_GAP_S", 0.05)
+    monkeypatch.setattr("sim_host.follow.devices.modbus.COMMAND_GAP_S", 0.05)
     server = await bench.serve("modbus", "one_command_a_second")
     await bench.attach(replace(server.devices[-1], command_gap_s=0.06)).write(1, 0)
     assert server.writes == 2

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 from agent.grid.elements import Bus, Generator, Line
+from agent.grid.phases import BusPhases
 from sim_host import Feeder, flow, load_feeder, solve
 from sim_host.feeders.synthetic import study_feeder, with_pv
 from sim_host.report.diagram import place_buses
@@ -185,7 +186,8 @@ def test_a_meshed_grid_keeps_every_line_and_draws_it_short():
 
 def test_phases_are_drawn_apart_and_the_worst_colours_the_bus():
     feeder = load_feeder("case22")
-    feeder = replace(feeder, buses=tuple(bus._replace(vm_min=0.9, vm_max=1.1) for bus in feeder.buses))
+    limited = (bus._replace(vm_min=0.9, vm_max=1.1, phases=BusPhases((1, 2, 3))) for bus in feeder.buses)
+    feeder = replace(feeder, buses=tuple(limited))
     buses = [
         {"id": f"{bus.id}.{phase}", "bus": bus.id, "phase": phase, "vm_pu": vm}
         for bus in feeder.buses
