@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from agent.errors import InputError
-    from sim_host.api import flow, plan, run, solve
+    from sim_host.api import envelopes, flow, plan, run, solve
     from sim_host.feeders import Feeder, load_feeder
     from sim_host.feeders.pandapower import apply_setpoints
     from sim_host.results.result import Result
@@ -19,6 +19,7 @@ __all__ = [
     "Result",
     "Solver",
     "apply_setpoints",
+    "envelopes",
     "flow",
     "load_feeder",
     "plan",
@@ -28,7 +29,7 @@ __all__ = [
 
 _HOMES = {  # imported on first use, so that the command is in charge before numpy and scipy load
     "agent.errors": ("InputError",),
-    "sim_host.api": ("flow", "plan", "run", "solve"),
+    "sim_host.api": ("envelopes", "flow", "plan", "run", "solve"),
     "sim_host.feeders": ("Feeder", "load_feeder"),
     "sim_host.feeders.pandapower": ("apply_setpoints",),
     "sim_host.results.result": ("Result",),

@@ -1,32 +1,23 @@
-"""`solve`, `plan`, `run` and `flow`: what the commands of the same names do, for Python."""
+"""`solve`, `plan`, `envelopes`, `run` and `flow`: what the commands of the same names do, for Python."""
 
 import inspect
 import time
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeVar
 
-from agent.algorithms import BUILT_IN
 from agent.errors import InputError
-from agent.formats.document import some
-from agent.grid.conditions import AS_FILED, Conditions, Readings, Restriction
-from sim_host.execution.events import Publish, ignore, to_all
-from sim_host.execution.in_memory import InMemory
-from sim_host.execution.mpi.ranks import on_ranks
-from sim_host.execution.placement import LIST_IT, Testbed, listening_address
-from sim_host.execution.runner import Runner
-from sim_host.execution.suitability import edge_buses, edge_groups, partition_for
-from sim_host.execution.transport import Purpose, Transport
-from sim_host.execution.udp.daemons import Daemons
-from sim_host.execution.udp.lan import RealLan
-from sim_host.execution.udp.local_daemons import Loopback
+from agent.grid.horizon import PROPORTIONAL
 from sim_host.feeders import is_circuit, load_profile
 from sim_host.model.conditions import with_horizon
 from sim_host.model.feeder import Feeder
 from sim_host.model.notes import gathered_notes
 from sim_host.model.validate import amended
+from sim_host.operating_envelopes.command import EnvelopeCommand
+from sim_host.operating_envelopes.customers import Named
 from sim_host.options import (
+    Buses,
     FeederLike,
     FeederOptions,
     FilePath,
@@ -38,12 +29,11 @@ from sim_host.options import (
 )
 from sim_host.outputs import Outputs
 from sim_host.powerflow import power_flow
-from sim_host.results.result import Result, as_result, flow_result
-from sim_host.testbed.file import load_testbed
-from sim_host.watch.news import news_for_watchers
+from sim_host.results.result import Result, flow_result
+from sim_host.sites import solve_here, solve_on_testbed
 
+Options = TypeVar("Options", bound=JobOptions)
 Command = TypeVar("Command", bound=Callable[..., Result])
-Posing = Callable[[Feeder], Feeder]  # makes the problem of a feeder that has been read
 
 
 def _shows_keywords(kind: type) -> Callable[[Command], Command]:
@@ -114,6 +104,40 @@ def plan(
     return solve_on_testbed(testbed, from_keywords(RunOptions, options | {"feeder": feeder}), over_time, study=True)
 
 
+def envelopes(
+    feeder: FeederLike,
+    customers: Named = None,
+    *,
+    rule: str = PROPORTIONAL,
+    buses: Buses = None,
+    max_export: float | None = None,
+    max_import: float | None = None,
+    profile: FilePath | None = None,
+    day: int | None = None,
+    hosting_capacity: bool = False,
+    testbed: FilePath | None = None,
+    **options: Any,
+) -> Result:
+    """Each customer's export and import limits, such that every combination inside them meets the grid's limits.
+
+    `customers` is a table, or a mapping from each bus to its most kW of export and of import. Without it they are the
+    `buses`, or every bus with a load. The other keywords are those of `solve`, or with a `testbed` those of `run`.
+    """
+    for name in ("objective", "algorithm", "taps", "curtail", "mpi", "stand_in"):
+        if options.get(name) not in (None, False, "newton"):
+            raise InputError(f"envelopes come from newton, by a `rule`, and take no {name}. Leave it out.")
+    command = EnvelopeCommand(customers, buses, (max_export, max_import), rule, profile, day, hosting_capacity)
+    options |= {"objective": "der"}
+
+    def warm(chosen: Options) -> Options:
+        return replace(chosen, settings=replace(chosen.settings, warm=True))
+
+    if testbed is None:
+        return solve_here(feeder, warm(from_keywords(SolveOptions, options)), command.pose, command.work)
+    chosen = warm(from_keywords(RunOptions, options | {"feeder": feeder}))
+    return solve_on_testbed(testbed, chosen, command.pose, study=True, work=command.work)
+
+
 def flow(
     feeder: FeederLike,
     *,
@@ -128,102 +152,3 @@ def flow(
     began = time.monotonic()
     solved = power_flow(model)
     return outputs.write(model, flow_result(model, solved, time.monotonic() - began))
-
-
-def solve_here(feeder: FeederLike, options: SolveOptions, posed: Posing = lambda feeder: feeder) -> Result:
-    """In this process, on daemons that it starts, or on the ranks of its MPI job."""
-    settings, impairment = options.settings, options.impairment()
-    edge = None if isinstance(options.edge, str | list | tuple) and not options.edge else options.edge
-    needs_udp = {
-        "--edge": edge is not None,
-        "--pcap": options.pcap,
-        "--monitor": options.monitor,
-        "--drop or --delay-ms": impairment,
-    }
-    if (edge is None or options.mpi) and any(needs_udp.values()):
-        mend = "MPI ranks have none. Leave out --mpi." if options.mpi else "Put some buses on daemons with --edge."
-        raise InputError(f"{next(option for option, given in needs_udp.items() if given)} needs UDP links. {mend}")
-
-    def work(transport: Transport) -> Result:
-        model = posed(options.load(feeder)).as_run(settings)
-        partition = partition_for(model, settings, options.areas)
-        outputs = Outputs(options.out, options.pcap, edge is not None, options.monitor)
-        if not (groups := edge_groups(model, settings, edge_buses(model, edge), partition)):
-            return _carry_out(Testbed(model), transport, partition, options, outputs)
-        with Loopback(model, groups, echo=settings.algorithm not in BUILT_IN) as lan:
-            daemons = Daemons(lan, options.compiled, False, impairment, outputs.recorder)
-            return _carry_out(lan.testbed, daemons, partition, options, outputs)
-
-    if options.mpi:
-        return Result(on_ranks(lambda ranks: dict(work(ranks)), options.compiled))
-    return work(InMemory(options.compiled))
-
-
-def solve_on_testbed(
-    testbed: FilePath, options: RunOptions, posed: Posing = lambda feeder: feeder, study: bool = False
-) -> Result:
-    """A `study` takes every unit as the file has it, and writes nothing."""
-    purpose = Purpose.STUDY if study else Purpose.DRY_RUN if options.dry_run else Purpose.CONTROL
-    settings, impairment = options.settings, options.impairment()
-
-    def cut(feeder: Feeder) -> Mapping[str, Hashable]:
-        """The Pis already cut the feeder, so further areas come only where they are asked for."""
-        asked = options.edge or options.areas is not None or any(bus.area for bus in feeder.buses)
-        return partition_for(feeder, settings, options.areas) if asked else {}
-
-    def deal(feeder: Feeder) -> list[tuple[str, ...]]:
-        return edge_groups(feeder, settings, edge_buses(feeder, options.edge), cut(feeder))
-
-    bed = load_testbed(
-        Path(testbed), read_feeder=lambda *where: posed(options.read(*where)), deal=deal if options.edge else None
-    )
-    if bed.host is None:
-        raise InputError(f"{testbed}: `run` needs this machine's address as 'host'. Add it, and deploy again.")
-    if not (busy := tuple(pi for pi in bed.pis if pi.buses)):
-        raise InputError(f"{testbed}: no Pi has a bus. List some under 'buses', or deal them out with --edge.")
-    listen, bed, partition = listening_address(bed.host), replace(bed, pis=busy), cut(bed.feeder)
-    outputs = Outputs(options.out, options.pcap, True, options.monitor)
-
-    measured = AS_FILED
-    if options.taps and any(bed.devices.values()):  # the search is the host's, which learns the readings from a run
-        with RealLan(listen) as lan:
-            daemons = Daemons(lan, options.compiled, options.stand_in, impairment)
-            first = Runner(bed, settings, daemons, partition, options.publish).once(Purpose.DRY_RUN)
-        measured = first.answers.readings.conditions
-    if not (options.no_feedback or study):
-        options = replace(options, settings=replace(settings, **bed.feedback))
-    with RealLan(listen) as lan:
-        daemons = Daemons(lan, options.compiled, options.stand_in, impairment, outputs.recorder)
-        return _carry_out(bed, daemons, partition, options, outputs, purpose, measured, news_for_watchers(testbed))
-
-
-def _carry_out(
-    testbed: Testbed,
-    transport: Transport,
-    partition: Mapping[str, Hashable],
-    options: JobOptions,
-    outputs: Outputs,
-    purpose: Purpose = Purpose.CONTROL,
-    measured: Conditions = AS_FILED,
-    watchers: Publish = ignore,
-) -> Result:
-    """Choose any taps, for the `measured` conditions. Then solve, and save the result."""
-    settings, publish, feeder, choice = options.settings, options.publish, testbed.feeder, None
-    switched = [changer.id for changer in feeder.taps] + [bank.id for bank in feeder.capacitors]
-    unmoved = [name for name in switched if options.taps and testbed.writes and name not in testbed.applied_elsewhere]
-    all_are_stuck = len(unmoved) == len(switched) and bool(switched or feeder.fixed_taps)
-    if options.taps and not all_are_stuck:
-        from sim_host.taps.choice import choose_positions  # scipy.optimize is slow to import
-
-        choice = choose_positions(feeder, unmoved, measured, settings, options.compiled, publish)
-        testbed = replace(testbed, feeder=choice.chosen)
-    solution = Runner(testbed, settings, transport, partition, to_all(publish, watchers)).once(purpose)
-    stays = "{} stays where the file has it, because no device takes its positions. " + LIST_IT
-    fixed = {name: Restriction("no device", stays.format(name)) for name in unmoved}
-    solution.answers.readings = solution.answers.readings.updated(Readings(restrictions=fixed))
-    if options.taps and feeder.fixed_taps:
-        solution.notes.append(f"maxtapchange=0 holds {some(list(feeder.fixed_taps))} where the file has it.")
-    if purpose is Purpose.DRY_RUN:
-        solution.notes.append("This was a dry run, so nothing was written.")
-    result = as_result(solution)
-    return outputs.write(choice.given, choice.added_to(result)) if choice else outputs.write(feeder, result)

@@ -17,7 +17,7 @@ from sim_host.execution.events import Progress, Publish, as_progress
 from sim_host.execution.udp.recorder import Watch
 from sim_host.feeders import Feeder, load_feeder, load_feeder_beside
 from sim_host.feeders.balanced import balanced
-from sim_host.model.overrides import with_overrides
+from sim_host.model.overrides import with_overrides, with_unbalance_limit
 from sim_host.model.validate import validate_built
 
 Options = TypeVar("Options")
@@ -35,6 +35,9 @@ class FeederOptions:
     source_voltage: Annotated[float | None, _problem("Fix every source's voltage at this value, in p.u.")] = None
     voltage_limits: Annotated[
         tuple[float, float] | None, _problem("Give all buses but the sources these limits, in p.u.", "LOW,HIGH", str)
+    ] = None
+    max_unbalance: Annotated[
+        float | None, _problem("Limit each three-phase bus's voltage unbalance to this share, such as 0.02.", "SHARE")
     ] = None
     unlimited_source: Annotated[bool, _problem("Lift the sources' limits on P and Q.")] = False
     line_limits: Annotated[
@@ -56,7 +59,10 @@ class FeederOptions:
             raise InputError("phases are read with the file. Pass three_phase=True to load_feeder instead.")
         else:
             feeder = balanced(validate_built(source)) if self.balanced else validate_built(source)
-        return with_overrides(feeder, self.source_voltage, self.voltage_limits, self.unlimited_source, self.line_limits)
+        feeder = with_overrides(
+            feeder, self.source_voltage, self.voltage_limits, self.unlimited_source, self.line_limits
+        )
+        return feeder if self.max_unbalance is None else with_unbalance_limit(feeder, self.max_unbalance)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -1,6 +1,7 @@
 """The files of `--out` and `--pcap`. Their places are tried before the run, so that no run is lost to a typo."""
 
 import os
+from collections.abc import Callable
 from pathlib import Path
 
 from agent.errors import InputError
@@ -29,10 +30,13 @@ class Outputs:
             self._captures.append(self._folder / CAPTURE_NAME)
         self.recorder = Recorder(bool(self._captures), monitor) if self._captures or monitor else None
 
-    def write(self, feeder: Feeder, result: Result) -> Result:
-        """The report comes last, so that nothing measured is lost if drawing fails or is interrupted."""
+    def write(self, feeder: Feeder, result: Result, report: Callable[[Path], None] | None = None) -> Result:
+        """The report comes last, so that nothing measured is lost if drawing fails or is interrupted.
+
+        `report` writes one into a folder, in place of that of a solve or a plan.
+        """
         if self._folder is not None:
-            if feeder.horizon and result.steps and result.steps[0]["batteries"]:
+            if feeder.horizon and not report and result.steps and result.steps[0]["batteries"]:
                 result["value_without_batteries"] = _value_without_batteries(feeder, result.objective)
             remove_report(self._folder)
             write_atomically(self._folder / "result.json", result.to_json() + "\n")
@@ -40,7 +44,9 @@ class Outputs:
             content = self.recorder.pcap()
             for path in self._captures:
                 write_atomically(path, content)
-        if self._folder is not None:
+        if self._folder is not None and report:
+            report(self._folder)
+        elif self._folder is not None:
             from sim_host.report.folder import save_plan, save_run
 
             _write_setpoints(self._folder, feeder, result)

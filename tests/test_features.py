@@ -644,6 +644,16 @@ TRIALS = {
 }
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(("way", "grid"), [("testbed", PHASES), ("testbed", MESHED), ("local daemons", RADIAL)])
+def test_envelopes_are_the_same_on_every_transport(lab, way, grid):
+    with contextlib.ExitStack() as stack:
+        bench = Bench(lab, stack)
+        asked = "envelopes", grid, "--buses=town,farm", "--max-export=9000", "--max-import=9000", "--profile"
+        spread, here = (bench.launch(own, *asked, bench.profile(load=[1, 2])) for own in (way, "one process"))
+    assert [step["value"] for step in spread["steps"]] == pytest.approx([s["value"] for s in here["steps"]], rel=1e-4)
+
+
 def table():
     """The cells of docs/features.md, by row and column, without the marks of links and code."""
     text = re.sub(r"[\[`]|\]\([^)]*\)", "", (ROOT / "docs/features.md").read_text())

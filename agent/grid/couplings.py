@@ -1,4 +1,4 @@
-"""Couplings: what ties a unit's outputs under different conditions to each other. A battery's energy is one."""
+"""Couplings: what ties a unit's outputs under different conditions together: a battery's energy, or an envelope."""
 
 from collections.abc import Iterator, Sequence
 from itertools import accumulate
@@ -8,6 +8,7 @@ from typing import NamedTuple, Protocol
 from agent.grid.elements import Battery, Generator
 
 ENERGY_TOLERANCE = 1e-5  # of a battery's kwh
+ENVELOPE_TOLERANCE = 1e-9  # of the range between a customer's maxima
 
 
 class Coupling(Protocol):
@@ -57,6 +58,22 @@ class StoredEnergy(NamedTuple):
             max(kw + self.battery.idle_kw, 0.0) * hours for kw, hours in zip(p_kw, self.hours, strict=False)
         )
         return self.battery.cost_per_mwh * discharged_kwh / 1e3
+
+
+class Envelope(NamedTuple):
+    """A customer's export and import limits, over the corners of an envelope. Its unit's range has their maxima."""
+
+    unit: Generator
+    positions: Sequence[float]  # as in `Corners`. The first is 1 and the second 0, so those outputs are the limits
+
+    def breaches(self, p_kw: Sequence[float]) -> Iterator[str]:
+        (exported, drawn, *_), slack = p_kw, ENVELOPE_TOLERANCE * (self.unit.p_max_kw - self.unit.p_min_kw)
+        between = (abs(kw - t * exported - (1 - t) * drawn) for kw, t in zip(p_kw, self.positions, strict=True))
+        if max(-exported, drawn, *between) > slack:
+            yield f"the customer at bus {self.unit.bus} has no one pair of limits"
+
+    def cost(self, p_kw: Sequence[float]) -> float:
+        return 0.0
 
 
 def sustained_range(battery: Battery, kwh: float, hours: float) -> tuple[float, float]:

@@ -55,6 +55,8 @@ class Bus(NamedTuple):
     impedance_kw: float = 0.0  # the part of p_kw that is drawn in proportion to its square
     impedance_kvar: float = 0.0
     shunt_loss_kw: float = 0.0  # the part of shunt_kw that counts as loss, such as a line's that is open at one end
+    # On three phases: the most that its negative-sequence voltage may be, as a share of the positive.
+    max_unbalance: Annotated[float, Plausible(1e-4, 0.5, "It is a share, such as 0.02 for 2%.", no_limit=inf)] = inf
 
 
 class Line(NamedTuple):

@@ -17,6 +17,8 @@ def special_feature(area: Area, objective: str) -> str:
     for bus in area.buses:
         if depends_on_voltage(bus):
             return f"voltage-dependent load on a balanced grid, as at bus {bus.id}"
+        if bus.max_unbalance < inf and bus.phases:
+            return f"limit on voltage unbalance, as at bus {bus.id}"
     for line in area.lines:
         if line.angle_min_deg > -inf or line.angle_max_deg < inf:
             return f"limit on an angle difference, as on line {line.id}"

@@ -1,4 +1,4 @@
-"""The periods of a plan, as they travel with a feeder or an area."""
+"""The periods of a plan, or the corners of an envelope, as they travel with a feeder or an area."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
@@ -12,6 +12,17 @@ FULL, KEPT, FREE = "full", "kept", "free"  # what a rolling plan asks of a batte
 _IN_ROWS = ("legs", "loads", "available", "ranges", "held", "prices", "source_vm")
 
 
+PROPORTIONAL, EQUAL, TOTAL = RULES = "proportional", "equal", "total"  # by which customers share a grid
+
+
+class Corners(NamedTuple):
+    """With these, a horizon's conditions hold at one time, and differ only in what the customers do."""
+
+    rule: str
+    # By a customer's generator, in each condition: from 0, at its import limit, to 1, at its export limit.
+    positions: Mapping[str, Sequence[float]]
+
+
 class Horizon(NamedTuple):
     hours: float  # of each period
     conditions: Sequence[Conditions]  # in each period
@@ -19,6 +30,7 @@ class Horizon(NamedTuple):
     rolling: bool = False
     first_share: float = 1.0  # of the first period, that is still to come
     end: str = FULL  # a battery ends with its `least_end_kwh` if in reach, or with what it has now, or its `min_kwh`
+    corners: Corners | None = None
 
     @property
     def times(self) -> list[str]:
@@ -40,11 +52,18 @@ class Horizon(NamedTuple):
 
     def of(self, grid: Grid) -> "Horizon":
         """Only what concerns this grid."""
-        return self._replace(conditions=[period.of(grid) for period in self.conditions])
+        own = self._replace(conditions=[period.of(grid) for period in self.conditions])
+        if self.corners is None:
+            return own
+        given = self.corners.positions
+        positions = {unit.id: given[unit.id] for unit in grid.generators if unit.id in given}
+        return own._replace(corners=self.corners._replace(positions=positions))
 
     def places_in(self, earlier: "Horizon") -> list[int]:
-        """For each period, the earlier plan's period of the same time, or its last."""
+        """For each period, the earlier plan's period of the same time, or its last. It must have every corner."""
         first, times = self.conditions[0].time, earlier.times
+        if self.corners:  # their order means nothing
+            return [times.index(time) for time in self.times]
         passed = times.index(first) if first in times else 0
         return [min(passed + number, len(times) - 1) for number in range(len(self.conditions))]
 
@@ -58,6 +77,7 @@ class Horizon(NamedTuple):
         columns = [self.hours, self.times, load, sun, self.prices, by_bus, by_unit]
         rows = [{key: getattr(period, key) for key in _IN_ROWS if getattr(period, key)} for period in periods]
         message = {"horizon": [*columns, self.rolling, self.first_share, self.end]}
+        message |= {"corners": list(self.corners)} if self.corners else {}
         return message | ({"conditions": rows} if any(rows) else {})
 
     @classmethod
@@ -75,7 +95,8 @@ class Horizon(NamedTuple):
             )
             for k, time in enumerate(times)
         ]
-        return cls(hours, periods, rolling, first_share, end)
+        corners = Corners(*message["corners"]) if "corners" in message else None
+        return cls(hours, periods, rolling, first_share, end, corners)
 
 
 def _from_row(row: Mapping[str, Any]) -> dict[str, Any]:

@@ -4,9 +4,9 @@ from collections.abc import Iterator
 from math import degrees, inf
 from typing import NamedTuple
 
-from agent.grid.elements import Generator, Line, capability_lines
+from agent.grid.elements import Bus, Generator, Line, capability_lines
 
-VOLTAGE_TOLERANCE = 1e-4  # p.u.
+VOLTAGE_TOLERANCE = 1e-4  # p.u., and for unbalance a share of the positive-sequence voltage
 MEASURED_TOLERANCE = 2e-3  # p.u., for a meter's reading; four standard deviations of its noise come on top
 ANGLE_TOLERANCE = 1e-4  # radians
 LIMIT_TOLERANCE = 1e-4  # of the limit itself
@@ -70,6 +70,10 @@ def unit_breach(unit: Generator, power: complex, limit: UnitLimit) -> str:
 def voltage_breach(bus: str, vm: float, vm_min: float, vm_max: float) -> str:
     side, limit = ("below", vm_min) if vm < vm_min else ("above", vm_max)
     return f"bus {bus} is at {vm:.5f} p.u., {side} its voltage limit of {limit:g}"
+
+
+def unbalance_breach(bus: Bus, unbalance: float) -> str:
+    return f"bus {bus.id} has a voltage unbalance of {unbalance:.3%}, above its limit of {100 * bus.max_unbalance:g}%"
 
 
 def line_breach(line: Line, loading: float) -> str:

@@ -1,6 +1,7 @@
 """The one description of a problem: a grid, the conditions that it must meet, and the couplings between them.
 
 A single solve has one condition and no couplings. A plan has a condition for each period, coupled by its batteries.
+An envelope has one for each corner, coupled by its customers' limits.
 An agent's problem is that of its area, and the host's that of the whole feeder.
 """
 
@@ -8,7 +9,7 @@ from collections.abc import Mapping, Sequence
 from typing import Generic, NamedTuple, Protocol, TypeVar
 
 from agent.grid.conditions import AS_FILED, Conditions, Readings, under, unit_under
-from agent.grid.couplings import Coupling, StoredEnergy
+from agent.grid.couplings import Coupling, Envelope, StoredEnergy
 from agent.grid.elements import Battery, Bus, Generator, curtailable
 from agent.grid.horizon import FREE, FULL, KEPT, Horizon
 from agent.grid.topology import AnyGrid, Grid, with_rows
@@ -34,6 +35,8 @@ class Problem(NamedTuple, Generic[GridInTime]):
         grid = under(self.grid, self.conditions[number])
         if grid.horizon is None:
             return grid
+        if grid.horizon.corners:
+            return with_rows(grid, horizon=None)
         units = (
             unit._replace(p_min_kw=battery.range_kw[0], p_max_kw=battery.range_kw[1])
             if (battery := unit.battery)
@@ -46,6 +49,11 @@ class Problem(NamedTuple, Generic[GridInTime]):
 def problem_of(grid: GridInTime) -> Problem[GridInTime]:
     if grid.horizon is None:
         return Problem(grid, [AS_FILED], [])
+    if corners := grid.horizon.corners:
+        customers = (unit for unit in grid.generators if unit.id in corners.positions)
+        return Problem(
+            grid, grid.horizon.conditions, [Envelope(unit, corners.positions[unit.id]) for unit in customers]
+        )
     couplings = [stored_energy(unit, unit.battery, grid.horizon) for unit in grid.generators if unit.battery]
     return Problem(grid, grid.horizon.conditions, couplings)
 

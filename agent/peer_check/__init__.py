@@ -13,6 +13,7 @@ from agent.grid import limits
 from agent.grid.area import Area, Port, area_tree
 from agent.grid.elements import Generator, service_voltages, voltage_places
 from agent.grid.topology import ends, parallel_sets
+from agent.grid.unbalance import unbalance_at, unbalance_limits
 from agent.peer_check.equations import BalancedEquations, Equations, Phasors, check_unit, reject
 from agent.runtime.method import Ability, Crossing, Links, Method, Outcome, Rejected, Values, is_whole
 from agent.runtime.settings import Settings
@@ -59,6 +60,10 @@ def _check_limits(area: Area, outcome: Outcome) -> None:
     for place, vm in zip(voltage_places(area.buses, area.generators), service, strict=True):
         if max(place.vm_min - vm, vm - place.vm_max) > limits.VOLTAGE_TOLERANCE:
             reject(limits.voltage_breach(place.id, vm, place.vm_min, place.vm_max))
+    for bus, places in unbalance_limits(area.buses, area.generators) if outcome.va_deg else ():
+        found = unbalance_at(places, outcome.vm_pu, outcome.va_deg)
+        if found > bus.max_unbalance + limits.VOLTAGE_TOLERANCE:
+            reject(limits.unbalance_breach(bus, found))
     for unit, power in zip(area.generators, map(complex, outcome.p_kw, outcome.q_kvar), strict=True):
         if not unit.source:  # whose power is known only after the sweep
             check_unit(unit, power, 0.0)

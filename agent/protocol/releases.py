@@ -7,6 +7,7 @@ import re
 from collections.abc import Iterable, Mapping
 from enum import IntEnum
 from itertools import chain
+from math import inf
 from typing import Any
 
 from agent.algorithms.suitability import loop_in
@@ -69,13 +70,14 @@ def _is_beyond_0_2(own: Grid, periods: Horizon | None) -> bool:
     """Whether its share has something that such a daemon would refuse, or silently take otherwise."""
     batteries = [unit.battery for unit in own.generators if unit.battery]
     if (
-        any(bus.phases and bus.phases.service_to for bus in own.buses)
+        any(bus.phases and (bus.phases.service_to or bus.max_unbalance < inf) for bus in own.buses)
         or any(unit.q_min_points or unit.q_max_points for unit in own.generators)
         or any(len(by_position(battery)) > battery._fields.index("charge_kw") for battery in batteries)
     ):
         return True
     return periods is not None and (
         "conditions" in periods.to_wire()
+        or periods.corners is not None
         or any(battery.start_kwh < battery.min_kwh for battery in batteries)
         or any(unit.source and unit.p_cost_points and periods.prices for unit in own.generators)
     )

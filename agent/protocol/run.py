@@ -89,6 +89,8 @@ def outcome_to_wire(outcome: Outcome) -> dict[str, Any]:
     said = {name: value for name, value in vars(outcome).items() if value}
     report: dict[str, Any] = {name: said.get(name) for name in ("marginals", "va_deg", "feedback")}
     report["outcome"] = {name: said[name] for name in _OUTCOME_KEYS if name in said}
+    if outcome.marginals:  # a host of release 0.2 knows no more fields
+        report["marginals"] = outcome.marginals if outcome.marginals.unbalance else outcome.marginals[:-1]
     if outcome.findings:
         report["outcome"]["findings"] = [finding.to_wire() for finding in outcome.findings]
     if feedback := outcome.feedback:

@@ -69,6 +69,7 @@ class Marginals(NamedTuple):
     q: Values
     lines: Mapping[str, float]  # per kVA of the limit, for the lines with one that this area answers for
     angles: Mapping[str, float] = {}  # per degree, likewise
+    unbalance: Mapping[str, float] = {}  # per unit of the limit, by bus
 
 
 class Feedback(NamedTuple):

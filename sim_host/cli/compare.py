@@ -8,12 +8,12 @@ import typer
 
 from agent.errors import InputError
 from agent.formats.files import write_atomically
-from sim_host import api
 from sim_host.cli import options as o
 from sim_host.cli.display import UNITS, WIDTH, progress_line, table
 from sim_host.options import RunOptions, SolveOptions
 from sim_host.results.result import Result
 from sim_host.saving import make_folder, remove_report
+from sim_host.sites import solve_on_testbed
 from sim_host.studies import comparison
 
 
@@ -47,7 +47,7 @@ def compare(
         for row in result.methods if testbed else ():
             settings = replace(options.settings, algorithm=row["algorithm"])
             same = RunOptions(settings=settings, feeder=model, edge=edge, areas=options.areas, progress=progress)
-            row |= comparison.on_rack(api.solve_on_testbed(testbed or "", same, study=True))
+            row |= comparison.on_rack(solve_on_testbed(testbed or "", same, study=True))
     if folder is not None:
         remove_report(folder)
         write_atomically(folder / "comparison.json", result.to_json() + "\n")

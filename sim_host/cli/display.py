@@ -140,7 +140,7 @@ def _binding_table(binding: Sequence[dict[str, Any]], unit: str) -> str:
     """The grid's limits come before the many of the generators."""
     rows = [
         (
-            f"{'bus' if row['kind'] == 'voltage' else row['kind']} {row['id']}",
+            f"{'bus' if row['kind'] in ('voltage', 'unbalance') else row['kind']} {row['id']}",
             f"{row['limit']} {row['at']:.6g}",
             "-" if row["price"] is None else f"{row['price']:.4g} {unit} for each {row['unit']}",
         )
@@ -164,6 +164,9 @@ def _totals(result: Result) -> list[tuple[str, str]]:
         if buses := [bus for bus in shown if bus[key] is not None]:
             ends = (pick(buses, key=lambda bus, key=key: bus[key]) for pick in (min, max))  # type: ignore[misc]
             rows.append((name, " to ".join(f"{bus[key]:z.{digits}f} (bus {bus['id']})" for bus in ends) + f" {unit}"))
+    if result.get("unbalance") is not None:
+        worst = next(bus["bus"] for bus in result.buses if bus["unbalance"] == result.unbalance)
+        rows.append(("unbalance", f"{result.unbalance:.2%} at most (bus {worst})"))
     if limited := [line for line in result.lines if line["loading"] is not None]:
         fullest = max(limited, key=lambda line: line["loading"])
         rows.append(("loading", f"{fullest['loading']:.1%} at most (line {fullest['id']})"))

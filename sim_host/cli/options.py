@@ -1,7 +1,7 @@
 """The arguments that several commands share. Those of a solve are declared in `sim_host.options`."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import Field
 from functools import wraps
 from pathlib import Path
@@ -35,6 +35,13 @@ def names(kind: Any) -> list[str]:
 
 
 FEEDER = names(FeederOptions)
+NETWORK = ("edge", "drop", "delay_ms", "seed", "timeout", "areas")
+
+
+def as_keywords(options: SolveOptions, wanted: Iterable[str]) -> dict[str, Any]:
+    """For a function of the Python API."""
+    values = vars(options.settings) | vars(options)
+    return {name: values[name] for name in wanted}
 
 
 def takes(*wanted: str, kind: Any = SolveOptions) -> Callable[[Command], Command]:

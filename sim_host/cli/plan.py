@@ -11,8 +11,7 @@ from sim_host.cli.display import agents_table, notes_to_show, progress_line, sho
 from sim_host.options import SolveOptions
 from sim_host.results.result import PLAN_UNITS, Result, print_json
 
-_NETWORK = ("edge", "drop", "delay_ms", "seed", "timeout", "areas")
-_PASSED_ON = (*o.FEEDER, "objective", "tolerance", "max_iterations", *_NETWORK, "out", "pcap")
+_PASSED_ON = (*o.FEEDER, "objective", "tolerance", "max_iterations", *o.NETWORK, "out", "pcap")
 
 
 @o.takes(*_PASSED_ON, "mpi")
@@ -32,8 +31,7 @@ def plan(
     """Optimise batteries and generators over all the periods of a profile at once."""
     if testbed and options.mpi:
         raise typer.BadParameter("a testbed's Pis are no MPI ranks. Leave out --mpi.")
-    values = vars(options.settings) | vars(options)
-    given = {name: values[name] for name in _PASSED_ON} | ({"mpi": True} if options.mpi else {})
+    given = o.as_keywords(options, _PASSED_ON) | ({"mpi": True} if options.mpi else {})
     with progress_line() as progress:
         result = api.plan(feeder, profile, day=day, testbed=testbed, progress=progress, **given)
     if as_json:
@@ -56,6 +54,8 @@ def _describe(result: Result) -> str:
         ("voltages", f"{min(s['service_min'] for s in steps):.4f} to {max(s['service_max'] for s in steps):.4f} p.u."),
         ("AC check", "passed in every period"),
     ]
+    if steps[0].get("unbalance") is not None:
+        totals.insert(-1, ("unbalance", f"{max(step['unbalance'] for step in steps):.2%} at most"))
     rows = [
         (
             step["time"],

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import typer
 
-from sim_host import api
+from sim_host import api, sites
 from sim_host.cli import options as o
 from sim_host.cli.display import finish
 from sim_host.cli.traffic_display import watching_run
@@ -18,7 +18,7 @@ def solve(feeder: o.FeederName, options: SolveOptions, as_json: o.Json = False, 
     """Solve an optimal power flow on this machine."""
     try:
         with watching_run(monitor) as (progress, watch):
-            result = api.solve_here(feeder, replace(options, progress=progress, monitor=watch))
+            result = sites.solve_here(feeder, replace(options, progress=progress, monitor=watch))
     except RankError as error:
         print(f"error: {error}", file=sys.stderr)
         raise typer.Exit(1) from None
@@ -33,7 +33,7 @@ def solve(feeder: o.FeederName, options: SolveOptions, as_json: o.Json = False, 
 def run(testbed: o.TestbedPath, options: RunOptions, as_json: o.Json = False, monitor: o.Monitor = False) -> None:
     """Solve with the testbed's Pis; this machine runs the other buses."""
     with watching_run(monitor) as (progress, watch):
-        result = api.solve_on_testbed(testbed, replace(options, progress=progress, monitor=watch))
+        result = sites.solve_on_testbed(testbed, replace(options, progress=progress, monitor=watch))
     finish(result, as_json)
 
 

@@ -7,6 +7,7 @@ from sim_host.results.solution import Solution
 
 PROGRESS_PERIOD = 0.1  # seconds between the events of a run that is under way
 MOST_NAMED = 10  # daemons in one line
+BAR = 30  # characters of a bar of progress
 
 
 class Compiling(NamedTuple):
@@ -49,6 +50,18 @@ class TapTrial(NamedTuple):
         return f"taps and capacitors: trial {self.number}"
 
 
+class Worked(NamedTuple):
+    """Through many separate problems."""
+
+    noun: str  # for one of them
+    done: int
+    total: int
+
+    def __str__(self) -> str:
+        filled = BAR * self.done // max(self.total, 1)
+        return f"[{'#' * filled:<{BAR}}] {self.noun} {min(self.done + 1, self.total):,} of {self.total:,}"
+
+
 class StepEnded(NamedTuple):
     """In a closed loop."""
 
@@ -65,7 +78,7 @@ class StepEnded(NamedTuple):
         return f"{self.time}: step {self.number}{of_all}: {self.status}{shown}"
 
 
-Notice = Compiling | Waiting | Running | Checked | TapTrial | StepEnded
+Notice = Compiling | Waiting | Running | Checked | TapTrial | Worked | StepEnded
 Publish = Callable[[Notice], None]  # called in the midst of a run, so it must not block
 Progress = Callable[[str], None]
 

@@ -7,7 +7,9 @@ from typing import Any
 
 from agent.errors import InputError
 from agent.grid.conditions import Conditions, under
-from agent.grid.elements import LOWEST_VM, MOST_VM
+from agent.grid.elements import LOWEST_VM, MOST_VM, Bus
+from agent.grid.fields import fields_of
+from agent.grid.unbalance import with_all_phases
 from sim_host.model.feeder import Feeder
 from sim_host.model.validate import amended
 
@@ -70,3 +72,19 @@ def with_overrides(
         options["line_limits"] = line_limits
         lines = tuple(line._replace(limit_kind=line_limits) if line.max_kva < inf else line for line in lines)
     return amended(feeder, buses=buses, lines=lines, generators=generators, options=options)
+
+
+def with_unbalance_limit(feeder: Feeder, share: float) -> Feeder:
+    """At every bus that has all three phases."""
+    (declared,) = (field for field in fields_of(Bus) if field.name == "max_unbalance")
+    if not isinstance(share, Real):
+        raise InputError("max_unbalance is a number, such as 0.02.")
+    if problem := declared.problem(share):
+        raise InputError(problem.replace("max_unbalance", "--max-unbalance"))
+    if not (limited := {bus.id for bus, _ in with_all_phases(feeder.buses)}):
+        raise InputError(
+            f"--max-unbalance needs buses with three phases, and {feeder.name} is read with none. Leave it out, or "
+            "read the file phase by phase: without --balanced, or a pandapower net with --three-phase."
+        )
+    buses = tuple(bus._replace(max_unbalance=float(share)) if bus.id in limited else bus for bus in feeder.buses)
+    return amended(feeder, buses=buses, options={**feeder.options, "max_unbalance": float(share)})

@@ -146,10 +146,10 @@ class Conductors:
         self._kva = self._p * self.leg_kva.real[self._leg] + 1j * self._q * self.leg_kva.imag[self._leg]
 
     def leg_power(self, across: Array) -> tuple[Array, Array]:
-        """What each leg draws, and its derivative by the logarithm of the voltage."""
-        u = (abs(across) / self.leg_kv)[self._leg]
+        """What each leg draws, and its derivative by the logarithm of the voltage. Each column may be a flow."""
+        u = (abs(across).T / self.leg_kv)[..., self._leg]
         terms = np.where((self._from <= u) & (u < self._to), self._kva * u**self._exponent, 0)
-        return self._sum @ terms, self._sum @ (terms * self._exponent)
+        return self._sum @ terms.T, self._sum @ (terms * self._exponent).T
 
     def drawn(self, voltage: Array) -> Array:
         """The current out of each node into everything but the sources."""

@@ -1,6 +1,7 @@
 """The feeder, coloured by voltage."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -31,10 +32,7 @@ def worst_voltages(feeder: Feeder, rows: Sequence[Row]) -> NDArray[np.float64]:
 @charted("feeder", "The feeder, coloured by voltage where there is one. The drawing is schematic and not to scale.")
 def feeder_drawing(feeder: Feeder, rows: Sequence[Row], pis: Collection[str]) -> Figure:
     layout, volts, count = place_buses(feeder), worst_voltages(feeder, rows), len(feeder.buses)
-    height = float(np.clip(1.4 + 0.18 * np.ptp(layout.places[:, 1]), 2.6, 7.0)) if layout.square else 6.0
-    figure, (axes,) = panels(height=max(height, 2.2))
-    axes.set_axis_off()
-    axes.margins(0.04, 0.25 / height)
+    figure, axes, height = _canvas(layout)
 
     # The lines, and a dot for each bus.
     size = float(np.clip(6000 / count, 0.6, 42))  # of a bus's dot, in square points
@@ -75,16 +73,44 @@ def feeder_drawing(feeder: Feeder, rows: Sequence[Row], pis: Collection[str]) ->
     named = list(index) if count <= MOST_NAMES else _few(sources, pis, generators)
     if rows and count > MOST_NAMES:
         named += [feeder.buses[int(pick(volts))].id for pick in (np.nanargmin, np.nanargmax)]
-    backing = {"facecolor": "white", "linewidth": 0, "pad": 1} if many else None
-    for bus in dict.fromkeys(named):
-        place = layout.places[index[bus]]
-        axes.annotate(label(bus, 18), place, (7, 4), textcoords="offset points", fontsize=7.5, zorder=5, bbox=backing)
+    _name(axes, {bus: layout.places[index[bus]] for bus in named}, many)
 
     legend(figure)
     for handle in figure.legends[0].legend_handles:
         if hasattr(handle, "set_sizes"):
             handle.set(sizes=[50], linewidth=1.1)  # type: ignore[union-attr]
     return figure
+
+
+def marked_feeder(feeder: Feeder, values: Mapping[str, float], title: str) -> Figure:
+    """The feeder in grey, with a coloured dot at each of these buses."""
+    layout, index = place_buses(feeder), {bus.id: number for number, bus in enumerate(feeder.buses)}
+    (figure, axes, height), many = _canvas(layout), len(index) > MOST_VECTORS
+    _lines(axes, layout, many)
+    places = {bus: layout.places[index[bus]] for bus in values}
+    size, norm = float(np.clip(6000 / len(values), 6, 70)), Normalize(0.0, max(*values.values(), 1e-3))
+    x, y = np.transpose([*places.values()])
+    dots = axes.scatter(x, y, s=size, c=[*values.values()], norm=norm, zorder=3)
+    figure.colorbar(dots, ax=axes, label=title, fraction=0.025, pad=0.01, aspect=6 * height)
+    sources = [index[unit.bus] for unit in feeder.generators if unit.source]
+    _mark(axes, layout.places[sources], "source", "D", "black", 60, many)
+    _name(axes, places if len(places) <= MOST_NAMES else {}, many)
+    return figure
+
+
+def _canvas(layout: Diagram) -> tuple[Figure, Axes, float]:
+    """With its height in inches."""
+    height = float(np.clip(1.4 + 0.18 * np.ptp(layout.places[:, 1]), 2.6, 7.0)) if layout.square else 6.0
+    figure, (axes,) = panels(height=height)
+    axes.set_axis_off()
+    axes.margins(0.04, 0.25 / height)
+    return figure, axes, height
+
+
+def _name(axes: Axes, places: Mapping[str, Any], many: bool) -> None:
+    backing = {"facecolor": "white", "linewidth": 0, "pad": 1} if many else None
+    for bus, place in places.items():
+        axes.annotate(label(bus, 18), place, (7, 4), textcoords="offset points", fontsize=7.5, zorder=5, bbox=backing)
 
 
 def _mark(axes: Axes, places: NDArray[np.float64], name: str, marker: str, edge: str, area: float, many: bool) -> None:

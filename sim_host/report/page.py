@@ -59,6 +59,7 @@ _NUMBERS = {  # the title and format of each key that means the same in every ta
     "service_pu": ("service voltage (p.u.)", ".5f"),
     "service_min": ("lowest (p.u.)", ".4f"),
     "service_max": ("highest (p.u.)", ".4f"),
+    "unbalance": ("unbalance", ".2%"),
     "va_deg": ("angle (°)", "z.3f"),
     "vm_min": ("lowest (p.u.)", ".4f"),
     "vm_max": ("highest (p.u.)", ".4f"),

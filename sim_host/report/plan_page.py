@@ -28,7 +28,8 @@ def plan_page(feeder: Feeder, result: Result) -> Page:
     batteries = DataTable("batteries", _BATTERIES, page.data["batteries"], "Every battery in every period.")
     page.add("Batteries", _batteries(feeder, steps), batteries)
     page.add("Voltages", _voltages(steps))
-    page.add("Periods", DataTable("steps", _STEPS, steps, "Each time is the start of a period."))
+    shown = _STEPS + columns("unbalance") * ("unbalance" in steps[0])
+    page.add("Periods", DataTable("steps", shown, steps, "Each time is the start of a period."))
     for title, name in (("Set-points", "generators"), ("Buses", "buses")):
         page.add(
             title,

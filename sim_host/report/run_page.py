@@ -20,7 +20,7 @@ OBJECTIVE_TITLES = {
     "voltage": "voltage deviation (p.u.)",
     "der": "generation (kW)",
 }
-_KINDS = ("voltage", "line", "source", "generator")
+_KINDS = ("voltage", "unbalance", "line", "source", "generator")
 _BINDING = columns(Column("id", "name"), "kind", "limit", Column("at", "at", "z,.6g"), "unit")
 _COLUMNS = {  # of a result's tables
     "buses": columns(Column("id", "bus"), "vm_pu", "va_deg", "price"),
@@ -89,6 +89,8 @@ def summary(runs: Runs, file: str = "summary") -> DataTable:
     if (objective := rows[-1]["objective"]) not in (None, "loss"):
         shown.append(Column("value", OBJECTIVE_TITLES[objective], ".8g"))
     shown += columns("source_kw", "source_kvar", "loss_kw", "vm_min", "vm_max")
+    if any(row["unbalance"] is not None for row in rows):
+        shown += columns("unbalance")
     if any(row["highest_loading"] for row in rows):
         shown.append(Column("highest_loading", "highest loading", ".1%"))
     shown += columns("iterations", "seconds")
@@ -113,6 +115,7 @@ def _totals(name: str, run: Result) -> dict[str, Any]:
         **{key: run[key] for key in ("source_kw", "source_kvar", "loss_kw")},
         "vm_min": min(volts, default=None),
         "vm_max": max(volts, default=None),
+        "unbalance": run.get("unbalance"),
         "highest_loading": max((row["loading"] for row in run.lines if row["loading"] is not None), default=None),
     }
 
@@ -178,7 +181,7 @@ def _line_table(runs: Runs, plain: Result | None) -> DataTable:
 def columns_for(name: str, rows: Sequence[Row]) -> list[Column]:
     """Those of a result's table. The buses of a three-phase feeder have their service voltages too."""
     shown = _COLUMNS[name]
-    return columns(shown[0], "service_pu", *shown[1:]) if rows and "service_pu" in rows[0] else shown
+    return columns(shown[0], "service_pu", *shown[1:], "unbalance") if rows and "service_pu" in rows[0] else shown
 
 
 def _table(name: str, runs: Runs, caption: str) -> DataTable:

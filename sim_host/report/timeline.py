@@ -43,11 +43,12 @@ def draw_batteries(power: Axes, energy: Axes, batteries: Sequence[Sequence[Row]]
     energy.set_ylabel("kWh")
 
 
-def label_times(figure: Figure, steps: Sequence[Row]) -> Figure:
+def label_times(figure: Figure, steps: Sequence[Row], across: int = 1) -> Figure:
+    """`across` panels share the width."""
     times = [label(step["time"]) for step in steps]
-    most = min(MOST_TICKS, AXIS_LETTERS // (max(map(len, times)) + 1))
+    most = min(MOST_TICKS, max(AXIS_LETTERS // (max(map(len, times)) + 1) // across, 1))
     apart = ceil(len(times) / most)
-    for axes in figure.axes:
+    for axes in (axes for axes in figure.axes if axes.get_label() != "<colorbar>"):
         axes.set_xticks(range(0, len(times), apart), times[::apart])
         axes.set_xlim(0, len(times))
     return figure

@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from math import degrees, hypot, inf, sqrt
+from operator import itemgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ from agent.grid.layouts import Layouts
 from agent.grid.limits import LIMIT_TOLERANCE, VOLTAGE_TOLERANCE, UnitLimit
 from agent.grid.phases import PHASES
 from agent.grid.topology import islands
+from agent.grid.unbalance import unbalance_at, unbalance_limits, with_all_phases
 from agent.runtime.method import Finding
 from sim_host.model.feeder import Feeder
 from sim_host.powerflow import power_flow, service_pu
@@ -24,7 +26,7 @@ AT_VOLTAGE_LIMIT = 1e-5  # p.u.; neighbouring buses often differ by less than th
 class Reached(NamedTuple):
     """A limit that the set-points reach or pass."""
 
-    kind: str  # voltage, line, generator or source
+    kind: str  # voltage, unbalance, line, generator or source
     id: str
     limit: str  # its key in a feeder file
     at: float
@@ -39,6 +41,12 @@ class Check:
     voltage_error_pu: float  # largest gap between the agents and the power flow
     value: float  # of the objective, in the power flow
     reached: Sequence[Reached] = ()  # but for ranges of no width, which leave nothing to choose
+
+
+def worst_unbalance(feeder: Feeder, flow: Flow) -> float | None:
+    """None if no bus has three phases."""
+    vm, va = flow.vm_pu.tolist(), flow.va_deg.tolist()
+    return max((unbalance_at(places, vm, va) for _, places in with_all_phases(feeder.buses)), default=None)
 
 
 def check_answer(
@@ -71,6 +79,7 @@ def check_answer(
     reached: list[Reached] = []
     for broken, met in (
         _voltages(places, service_pu(feeder, flow)),
+        _unbalance(feeder, flow),
         _lines(feeder, flow),
         _angles(feeder, flow),
         _generators(feeder, flow, throughput),
@@ -133,9 +142,21 @@ def _voltages(places: Sequence[Bus | VoltagePlace], vm: Array) -> _Verdict:
         if excess[worst := int(np.argmax(excess))] > VOLTAGE_TOLERANCE:
             breach = limits.voltage_breach(places[worst].id, vm[worst], low[worst], high[worst])
             broken.append(Finding("voltage", places[worst].id, breach))
-        for k in np.flatnonzero((excess > -AT_VOLTAGE_LIMIT) & (low < high)).tolist():
+        for k in np.flatnonzero((excess > -AT_VOLTAGE_LIMIT) & (low < high) & (limit > 0)).tolist():
             reached.append(Reached("voltage", places[k].id, key, float(limit[k]), "p.u."))
     return broken, reached
+
+
+def _unbalance(feeder: Feeder, flow: Flow) -> _Verdict:
+    if not (limited := unbalance_limits(feeder.buses, feeder.generators)):
+        return [], []
+    vm, va = flow.vm_pu.tolist(), flow.va_deg.tolist()
+    excesses = [(unbalance_at(places, vm, va) - bus.max_unbalance, bus) for bus, places in limited]
+    excess, worst = max(excesses, key=itemgetter(0))
+    breach = Finding("unbalance", worst.id, limits.unbalance_breach(worst, worst.max_unbalance + excess))
+    full = [bus for excess, bus in excesses if excess > -AT_VOLTAGE_LIMIT]
+    reached = [Reached("unbalance", bus.id, "max_unbalance", bus.max_unbalance, "p.u.") for bus in full]
+    return [breach] if excess > VOLTAGE_TOLERANCE else [], reached
 
 
 def _lines(feeder: Feeder, flow: Flow) -> _Verdict:

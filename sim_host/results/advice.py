@@ -2,7 +2,7 @@
 
 import shlex
 from collections.abc import Collection, Iterable, Iterator, Mapping
-from math import ceil, floor, sqrt
+from math import ceil, floor, inf, sqrt
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +11,7 @@ from agent.formats.document import some
 from agent.grid.conditions import Conditions, unit_under
 from agent.grid.elements import MOST_VM, voltage_places
 from agent.grid.phases import CONSTANT_POWER, PHASES
+from agent.grid.unbalance import unbalance_limits
 from agent.runtime.settings import Settings
 from sim_host.model.feeder import Feeder
 from sim_host.powerflow import power_flow, service_pu
@@ -32,6 +33,10 @@ def on_problem(feeder: Feeder, settings: Settings, periods: Iterable[Conditions]
     sources = [unit for unit in feeder.generators if unit.source]
     prices = (unit_under(unit, now).cost_per_mwh for now in periods for unit in sources)
     notes = [*feeder.notes, *feeder.opf_notes, *_service_voltages(feeder, settings.objective)]
+    held = {bus.id for bus, _ in unbalance_limits(feeder.buses, feeder.generators)}
+    idle = [bus.id for bus in feeder.buses if bus.max_unbalance < inf and bus.id not in held]
+    if idle and "max_unbalance" not in feeder.options:
+        notes.append(f"max_unbalance has no effect at bus {some(idle)}: it needs three phases, and no source.")
     if settings.objective == "cost" and min(prices, default=0.0) < 0:
         notes.append(
             "At a negative price, losses earn money, so the problem is not convex. An answer is then a local optimum, "

@@ -21,6 +21,7 @@ def binding_limits(check: Check, objective: str, areas: Sequence[Area], outcomes
         for name, rise in zip(place_ids(area.buses), marginals.vm, strict=True):
             if ("voltage", name) in keys:
                 gains["voltage", name] = {"vm_min": -rise, "vm_max": rise}
+        gains |= {("unbalance", name): {"max_unbalance": gain} for name, gain in marginals.unbalance.items()}
         for name, gain in marginals.lines.items():
             gains.setdefault(("line", name), {}).update(max_kva=gain)
         for name, rise in marginals.angles.items():

@@ -16,6 +16,7 @@ from agent.grid.elements import place_ids, service_voltages, voltage_places
 from agent.grid.horizon import Horizon
 from agent.grid.phases import PHASES
 from agent.grid.problem import stored_energy
+from agent.grid.unbalance import unbalance_at, with_all_phases
 from agent.memory import making_rows
 from agent.protocol.channel import Traffic
 from sim_host.model.feeder import Feeder
@@ -69,7 +70,9 @@ def print_json(result: Result) -> None:
 
 @making_rows()
 def flow_result(feeder: Feeder, flow: Flow, seconds: float) -> Result:
-    result = _head(feeder, "converged" if flow.converged else "not_converged", flow.message, flow.iterations, seconds)
+    result = result_head(
+        feeder, "converged" if flow.converged else "not_converged", flow.message, flow.iterations, seconds
+    )
     result |= _no_tables() | {"notes": list(feeder.notes)}
     if flow.converged:
         result |= _tables(feeder, flow, flow.vm_pu.tolist(), [None] * len(flow.vm_pu))
@@ -81,12 +84,12 @@ def flow_result(feeder: Feeder, flow: Flow, seconds: float) -> Result:
 def as_result(solution: Solution) -> Result:
     """That of a plan if the feeder has a whole horizon, and otherwise that of a single solve."""
     settings, answers, horizon = solution.settings, solution.answers, solution.feeder.horizon
-    result = _head(solution.feeder, solution.status, solution.message, solution.iterations, answers.seconds)
+    result = result_head(solution.feeder, solution.status, solution.message, solution.iterations, answers.seconds)
     result.update(algorithm=settings.algorithm, objective=settings.objective, value=solution.value)
     result["settings"] = {key: value for key, value in vars(settings).items() if key != "job"}
     result["settings"]["areas"] = len(answers.areas)
     result["notes"] = solution.notes
-    result["agents"] = [_agent(daemon) for daemon in answers.daemons]
+    result["agents"] = [agent_entry(daemon) for daemon in answers.daemons]
     result["history"] = [
         {"iteration": iteration, "source_kw": _finite(source_kw), "residual": _finite(residual)}
         for iteration, source_kw, residual in max((outcome.history for outcome in answers.outcomes), key=len)
@@ -149,7 +152,7 @@ def inputs_of(feeder: Feeder) -> dict[str, Any]:
     return {"feeder": feeder.origin, "sha256": model.hexdigest(), "options": dict(feeder.options)}
 
 
-def _head(feeder: Feeder, status: str, message: str, iterations: int, seconds: float) -> Result:
+def result_head(feeder: Feeder, status: str, message: str, iterations: int, seconds: float) -> Result:
     result = Result(format=FORMAT, feeder=feeder.name, status=status, message=message, iterations=iterations)
     result.update(seconds=seconds, notes=[], version=__version__, inputs=inputs_of(feeder))
     return result
@@ -180,7 +183,7 @@ def _readings(readings: Readings) -> Entry:
     return keys
 
 
-def _agent(daemon: DaemonUsage) -> Entry:
+def agent_entry(daemon: DaemonUsage) -> Entry:
     links = [{"bus": bus, "neighbour": far, **asdict(traffic)} for bus, far, traffic in daemon.links]
     totals = {field.name: sum(link[field.name] for link in links) for field in fields(Traffic)}
     return {**daemon._asdict(), **totals, "links": links}
@@ -218,9 +221,13 @@ def _tables(feeder: Feeder, flow: Flow, vm_pu: Sequence[float], prices: Sequence
     keys["buses"] = [{"id": name, "vm_pu": vm, "va_deg": va, "price": price} for name, vm, va, price in states]
     if feeder.three_phase:
         service = service_voltages(feeder.buses, vm_pu, flow.va_deg.tolist())
+        vms, angles = flow.vm_pu.tolist(), flow.va_deg.tolist()
+        unbalance = {bus.id: unbalance_at(places, vms, angles) for bus, places in with_all_phases(feeder.buses)}
+        keys["unbalance"] = max(unbalance.values(), default=None)
         for row, place, vm in zip(keys["buses"], voltage_places(feeder.buses, ()), service, strict=True):
             row.update(bus=place.bus, phase=place.phase, service_pu=None, service_to=None)
             row.update({"service_pu": vm, "service_to": place.service_to} if place.is_service else {})
+            row["unbalance"] = unbalance.get(place.bus)
     keys["generators"] = [
         {"id": unit.id, "bus": unit.bus, "p_kw": value.real, "q_kvar": value.imag, "source": unit.source}
         for unit, value in zip(feeder.generators, flow.generation.tolist(), strict=True)

@@ -1,7 +1,8 @@
 """What a run comes to, as typed records. `result.py` turns them into the document that users see."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import astuple, dataclass, field
+from operator import add
 from typing import NamedTuple
 
 from agent.grid.area import Area
@@ -28,6 +29,20 @@ class DaemonUsage(NamedTuple):
     method_seconds: float
     run_seconds: float
     peak_rss_mib: float
+
+    def plus(self, other: "DaemonUsage") -> "DaemonUsage":
+        """With another run of the same placement."""
+        links = [
+            (bus, far, Traffic(*map(add, astuple(ours), astuple(theirs))))
+            for (bus, far, ours), (_, _, theirs) in zip(self.links, other.links, strict=True)
+        ]
+        return self._replace(
+            links=links,
+            cpu_seconds=self.cpu_seconds + other.cpu_seconds,
+            method_seconds=self.method_seconds + other.method_seconds,
+            run_seconds=self.run_seconds + other.run_seconds,
+            peak_rss_mib=max(self.peak_rss_mib, other.peak_rss_mib),
+        )
 
 
 @dataclass

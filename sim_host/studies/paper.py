@@ -18,6 +18,7 @@ from sim_host.feeders import Feeder, load_feeder
 from sim_host.options import RunOptions, from_keywords
 from sim_host.results.result import FORMAT, Result
 from sim_host.saving import make_folder, remove_report
+from sim_host.sites import solve_on_testbed
 from sim_host.studies.ipopt import Central, solve_central
 
 CREDIT = (
@@ -65,7 +66,7 @@ def reproduce(folder: Path, progress: Progress, testbed: Path | None = None) -> 
 
     def solve(**options: Any) -> Result:
         return (
-            api.solve_on_testbed(testbed, from_keywords(RunOptions, options), study=True)
+            solve_on_testbed(testbed, from_keywords(RunOptions, options), study=True)
             if testbed
             else api.solve(**options)
         )

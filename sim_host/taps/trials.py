@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from agent.grid.elements import service_voltages, voltage_places
+from agent.grid.unbalance import unbalance_at, unbalance_limits
 from agent.runtime.settings import Settings
 from sim_host.model.feeder import Feeder
 from sim_host.model.stepped import switched, tapped
@@ -66,6 +67,7 @@ class Trials:
         self.made: dict[Positions, Trial] = {}
         places = voltage_places(feeder.buses, feeder.generators)
         self._vm_limits = np.array([(place.vm_min, place.vm_max) for place in places]).T
+        self._unbalance_limits = unbalance_limits(feeder.buses, feeder.generators)
         angles = any(line.angle_min_deg > -inf or line.angle_max_deg < inf for line in feeder.lines)
         self._flow_is_enough = not (has_controls(feeder) or angles)
 
@@ -94,7 +96,7 @@ class Trials:
         return Trial(positions, bool(excess.max(initial=0.0) <= ROUNDING), self.sign * value, excess)
 
     def _excess(self, flow: Flow, vm_pu: Sequence[float]) -> Vector:
-        """Over the limits of the voltages, the lines and the sources."""
+        """Over the limits of the voltages, their unbalance, the lines and the sources."""
         vm = np.array(service_voltages(self._feeder.buses, vm_pu, flow.va_deg.tolist()))
         lines = zip(self._feeder.lines, flow.line_kva.tolist(), strict=True)
         shares = [kva / line.max_kva - 1 for line, kva in lines if line.max_kva < inf]
@@ -104,5 +106,8 @@ class Trials:
                 most = ((p, unit.p_max_kw), (-p, -unit.p_min_kw), (q, unit.q_max_kvar), (-q, -unit.q_min_kvar))
                 limits = (*most, (abs(complex(p, q)), unit.kva))
                 shares += ((power - limit) / max(abs(limit), 1e3) for power, limit in limits if limit < inf)
-        excess = np.concatenate([self._vm_limits[0] - vm, vm - self._vm_limits[1], _LOADING_WEIGHT * np.array(shares)])
+        angles = flow.va_deg.tolist()
+        skew = [unbalance_at(places, vm_pu, angles) - bus.max_unbalance for bus, places in self._unbalance_limits]
+        low, high = self._vm_limits
+        excess = np.concatenate([low - vm, vm - high, skew, _LOADING_WEIGHT * np.array(shares)])
         return np.asarray(excess[np.isfinite(excess)])

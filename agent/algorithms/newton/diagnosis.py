@@ -5,7 +5,7 @@ from math import hypot, radians
 from typing import NamedTuple
 
 from agent.algorithms.newton.step_control import FEASIBLE
-from agent.grid.elements import Generator, Line, capability_lines
+from agent.grid.elements import Bus, Generator, Line, capability_lines
 from agent.runtime.method import Finding, most_severe
 
 
@@ -31,6 +31,16 @@ def voltage_excess(bus: str, vm: float, vm_min: float, vm_max: float) -> Finding
         "(--source-voltage)"
     )
     return Finding(f"voltage {side}", bus, message, abs(vm - limit))
+
+
+def unbalance_excess(bus: Bus, unbalance: float) -> Finding | None:
+    if unbalance <= bus.max_unbalance:
+        return None
+    message = (
+        f"the limit on voltage unbalance at bus {bus.id} cannot be met: at best it is {unbalance:.3%}, against a limit "
+        f"of {100 * bus.max_unbalance:g}%. Raise the limit (--max-unbalance), or spread the load over the phases"
+    )
+    return Finding("unbalance", bus.id, message, unbalance - bus.max_unbalance)
 
 
 def line_excess(name: str, quantity: str, loading: float) -> Finding | None:

@@ -82,6 +82,7 @@ class Tuning(NamedTuple):
     first_mu: float = FIRST_MU
     warm_mu: float = WARM_MU
     early_centring: float = 0.0  # the least, while the gap is above EARLY_GAP
+    primal_slack: float = RESIDUAL_SLACK  # for the constraints' residuals
 
 
 class Goal(NamedTuple):
@@ -175,7 +176,7 @@ class StepControl:
     def residual(self) -> float:
         """One figure for all the conditions of optimality, to compare with the tolerance."""
         now = self._now
-        return max(now.primal / RESIDUAL_SLACK, now.dual / RESIDUAL_SLACK, now.gap / self._size())
+        return max(now.primal / self._tuning.primal_slack, now.dual / RESIDUAL_SLACK, now.gap / self._size())
 
     def move(self, limits: StepLimits) -> Move:
         now = self._now
@@ -212,7 +213,7 @@ class StepControl:
         settled = max(now.gap, abs(now.value - before.value)) <= self._tolerance * self._size()
         idle = settled and self.residual() <= RESIDUAL_SLACK * self._tolerance
         self._idle_steps = self._idle_steps + 1 if idle else 0
-        enough = IDLE_STEPS if now.primal <= RESIDUAL_SLACK * self._tolerance else IDLE_STEPS_INEXACT
+        enough = IDLE_STEPS if now.primal <= self._tuning.primal_slack * self._tolerance else IDLE_STEPS_INEXACT
         if sound and (self.residual() <= self._tolerance or self._idle_steps >= enough):
             return Order.SOLVED
         if self._warm:  # the last answer may be a poor guide to this one; if so, start flat

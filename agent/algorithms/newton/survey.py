@@ -83,6 +83,8 @@ async def survey_up(area: Area, links: Links) -> Values:
     loads = [hypot(bus.p_kw, bus.q_kvar) / 1e3 for bus in area.buses]
     count, load = float(len(loads)), sum(loads)
     size = sum(max(own, capacity[bus.id]) for own, bus in zip(loads, area.buses, strict=True))
+    if area.horizon and area.horizon.corners:  # the customers' powers take the place of their loads
+        load += sum(capacity[unit.bus] for unit in area.generators if unit.id in area.horizon.corners.positions)
     highest_cost = max((abs(unit.cost_per_mwh) for unit in area.generators), default=0.0)
     sources = sum(unit.source for unit in area.generators) - (area.source is not None)
     heard = await links.gather(links.children)  # and with that, each child's hello

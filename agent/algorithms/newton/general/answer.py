@@ -61,7 +61,8 @@ def marginals(network: StampedArea, x: Array, net: Array, mva: float) -> Margina
     vm = 2 * np.abs(phasors(x, network.wiring.voltages)) * net[network.voltage_rows]
     vm[network.wiring.across] = 2 * np.sqrt(network.wiring.service.evaluate(x).value) * net[network.service_rows]
     p, q = (network.generators.multipliers(x, net) / (1e3 * mva)).T.tolist()
-    return Marginals(vm.tolist(), p, q, lines, angles)
+    pressed = zip(network.wiring.balanced_buses, net[network.unbalance_rows].tolist(), strict=True)
+    return Marginals(vm.tolist(), p, q, lines, angles, {bus.id: 2 * y / bus.max_unbalance for bus, y in pressed})
 
 
 def weakest(network: StampedArea, x: Array, no_load: Array) -> diagnosis.Weakest:
@@ -88,6 +89,8 @@ def excesses(network: StampedArea, values: Array, outcome: Outcome, mva: float) 
     for rows, lines in network.line_rows:
         for line, squared in zip(lines, values[rows].tolist(), strict=True):
             findings.append(diagnosis.line_excess(line.id, limit_name(line), sqrt(squared)))
+    for bus, squared in zip(network.wiring.balanced_buses, values[network.unbalance_rows].tolist(), strict=True):
+        findings.append(diagnosis.unbalance_excess(bus, sqrt(squared) * bus.max_unbalance))
     for rows, lines in network.angle_rows:
         for line, angle in zip(lines, values[rows].tolist(), strict=True):
             findings.append(diagnosis.angle_excess(line, degrees(angle) + line.shift_deg))

@@ -6,11 +6,12 @@ from typing import Any, Protocol, Self
 import numpy as np
 
 from agent.algorithms.common.scaling import Scale
+from agent.algorithms.newton.general.envelopes import CustomerLimits
 from agent.algorithms.newton.general.limits import Bounds, Derivatives, Limits, Linear
 from agent.algorithms.newton.general.terms import MULTIPLIER, SLOT, Array, Pattern, Quadratic, is_primal
 from agent.algorithms.newton.step_control import FIXED_MARGIN, Goal, Move, Residuals, StepLimits
 from agent.grid.area import Area
-from agent.grid.couplings import StoredEnergy
+from agent.grid.couplings import Envelope, StoredEnergy
 
 BOTH_WAYS = 1e-6  # of its rating; a battery that charges and discharges by more than this is doing both at once
 
@@ -21,7 +22,9 @@ class CoupledUnits(Protocol):
     x: Array  # the model's whole vector
     dx: Array
     size: int  # where its own slots end
-    inner: Array  # the places of its unknowns
+    inner: Array  # the places of the unknowns that it eliminates
+    last: Array  # of those among them that touch all periods, and are best eliminated after them
+    shared: Array  # of those that are the same in all areas, and so are in every bid that joins the periods
     pattern: Pattern
     hessian: Array  # by that pattern
     bounds: Bounds
@@ -65,6 +68,7 @@ class Storage(CoupledUnits):
         of_power, of_energy = self._charge + MULTIPLIER, self._energy + MULTIPLIER
         self._unknowns = np.stack([self._charge, self._discharge, self._energy])
         self.inner = np.concatenate([self._unknowns.ravel(), of_power.ravel(), of_energy.ravel()])
+        self.last = self.shared = np.zeros(0, dtype=np.intp)
 
         kva, shares = 1e3 * scale.mva, np.array(area.horizon.shares)
         base_kwh = kva * area.horizon.hours
@@ -166,4 +170,7 @@ class Storage(CoupledUnits):
 
 # Each is given its couplings, the places of their units' P by unit and period, the first free slot, the area, the
 # scale, and whether the objective is the cost.
-KINDS: dict[type, Callable[[Sequence[Any], Array, int, Area, Scale, bool], CoupledUnits]] = {StoredEnergy: Storage}
+KINDS: dict[type, Callable[[Sequence[Any], Array, int, Area, Scale, bool], CoupledUnits]] = {
+    StoredEnergy: Storage,
+    Envelope: CustomerLimits,
+}

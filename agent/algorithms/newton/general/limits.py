@@ -84,6 +84,29 @@ class SquaredPowers:
         return Derivatives(a.value * b.value, a.value[:, None] * b.gradient + b.value[:, None] * a.gradient, hessian)
 
 
+class SquaredRatios:
+    """The smaller of |u|^2 and |w|^2 over the larger, for the two sequences of a voltage."""
+
+    def __init__(self, slots: ArrayLike, u: ArrayLike, w: ArrayLike, limits: Array) -> None:
+        """Each is divided by the square of its limit."""
+        self.at, self._parts, self._factor = places(slots), (Squares(slots, u), Squares(slots, w)), 1 / limits**2
+
+    def evaluate(self, x: Array) -> Derivatives:
+        u, w = (part.evaluate(x) for part in self._parts)
+        a, b = _chosen(u.value < w.value, u, w), _chosen(u.value < w.value, w, u)
+        ratio = a.value / b.value
+        gradient = (a.gradient - ratio[:, None] * b.gradient) / b.value[:, None]
+        mixed = outer(gradient, b.gradient)
+        hessian = a.hessian - ratio[:, None, None] * b.hessian - mixed - mixed.transpose(0, 2, 1)
+        factor = self._factor
+        return Derivatives(factor * ratio, factor[:, None] * gradient, (factor / b.value)[:, None, None] * hessian)
+
+
+def _chosen(takes_first: Array, first: Derivatives, second: Derivatives) -> Derivatives:
+    """Member by member."""
+    return Derivatives(*(np.where(takes_first, ours.T, theirs.T).T for ours, theirs in zip(first, second, strict=True)))
+
+
 class Angles:
     """The angle of u less that of w, in radians: Im(log u - log w)."""
 
@@ -116,7 +139,7 @@ class Limits:
 
     def evaluate(self, x: Array) -> tuple[Array, Sequence[Derivatives]]:
         parts = [family.evaluate(x) for family, _ in self.families]
-        return np.concatenate([part.value for part in parts]), parts
+        return np.concatenate([part.value for part in parts] or [np.zeros(0)]), parts
 
     def blocks(self) -> list[Array]:
         return [family.at for family, _ in self.families]
@@ -136,7 +159,8 @@ class Limits:
     def changes(self, parts: Sequence[Derivatives], dx: Array) -> Array:
         """Of the rows, along a step."""
         pairs = zip(self.families, parts, strict=True)
-        return np.concatenate([(part.gradient * dx[family.at]).sum(axis=1) for (family, _), part in pairs])
+        changes = [(part.gradient * dx[family.at]).sum(axis=1) for (family, _), part in pairs]
+        return np.concatenate(changes or [np.zeros(0)])
 
 
 class Bounds:

@@ -12,13 +12,15 @@ from agent.algorithms.newton.diagnosis import Weakest
 from agent.algorithms.newton.general import answer
 from agent.algorithms.newton.general.couplings import KINDS, CoupledUnits
 from agent.algorithms.newton.general.network import flat_voltages
-from agent.algorithms.newton.general.period import Period
+from agent.algorithms.newton.general.period import ENVELOPE, Period
 from agent.algorithms.newton.general.reduction import Reduction
 from agent.algorithms.newton.general.system import Bid, NewtonSystem
 from agent.algorithms.newton.general.terms import Array, Pattern, is_primal, places
 from agent.algorithms.newton.step_control import HARD, Goal, Move, Order, Residuals, StepLimits, Tuning
 from agent.algorithms.newton.survey import MOST_SHARED, Survey
 from agent.grid.area import Area
+from agent.grid.couplings import Envelope
+from agent.grid.horizon import EQUAL
 from agent.grid.problem import Problem, problem_of
 from agent.memory import making_rows
 from agent.runtime.method import Finding, Links, Marginals, Outcome, Rejected, Values, most_severe
@@ -27,6 +29,9 @@ THREE_PHASE = Tuning(tolerance=1e-7, has_corners=True, least_centring=0.01)  # t
 BALANCED = Tuning(tolerance=1e-9, has_corners=False, least_centring=0.1, most_centring=0.95)  # tuned on PGLib
 # A rolling plan gains a new last period at each step, so it needs more freedom to move than a single solve does.
 IN_PLANS: dict[str, Any] = {"least_centring": 0.01, "warm_mu": 0.1}
+# A subtree may have no control that could relieve a limit of its own. At a smaller gap than this, that limit's weight
+# would take the last digits of its bid. The constraints are met as closely as ever.
+IN_ENVELOPES: dict[str, Any] = {"tolerance": 1e-5, "primal_slack": 0.3}
 
 
 class _Group(NamedTuple):
@@ -40,10 +45,13 @@ class _Group(NamedTuple):
 class GeneralModel:
     @making_rows()
     def __init__(self, area: Area, links: Links, objective: str, survey: Survey) -> None:
-        self.links, self.scale, self._objective, self._survey = links, survey.scale, objective, survey
         self._horizon = horizon = area.horizon
+        objective = ENVELOPE if horizon and horizon.corners else objective
+        self.links, self.scale, self._objective, self._survey = links, survey.scale, objective, survey
         tuning = THREE_PHASE if area.three_phase else BALANCED
         self.tuning = tuning._replace(**IN_PLANS) if horizon else tuning
+        if objective == ENVELOPE:
+            self.tuning = self.tuning._replace(**IN_ENVELOPES)
         problem = problem_of(area)
         self._coupled = [coupling.unit.id for coupling in problem.couplings]
 
@@ -65,14 +73,17 @@ class GeneralModel:
         # A subtree with a coupling bids on all periods together, and any other on each alone.
         def blocks(at: Array, joined: bool) -> list[Array]:
             by_period = at + self._starts[:, None]
-            return [by_period.ravel()] if joined else list(by_period)
+            common = [part.shared for part in self._couplings if len(at)]  # the source bids on nothing
+            return [np.concatenate([*by_period, *common])] if joined else list(by_period)
 
         joined_below = survey.coupled_below or [False] * len(links.children)
         self._below = [blocks(at, joined) for at, joined in zip(periods[0].below, joined_below, strict=True)]
         self._blocks = [at for own in self._below for at in own]
         above = blocks(periods[0].above, bool(self._couplings) or any(joined_below))
         if len(above[0]) > MOST_SHARED:
-            raise Rejected(f"the bid of bus {area.name} is too large; use fewer periods, or cut fewer loops")
+            raise Rejected(
+                f"the bid of bus {area.name} is too large; use fewer periods or customers, or cut fewer loops"
+            )
 
         # One Newton system for each of our own bids.
         self._reduction = Reduction(periods, set(self._coupled)) if horizon else None
@@ -85,7 +96,10 @@ class GeneralModel:
         area, parts = problem.grid, []
         slots = self._periods[0].network.generators.slots
         number = {unit.id: k for k, unit in enumerate(area.generators)}
-        for kind in dict.fromkeys(map(type, problem.couplings)):
+        kinds: list[type] = list(dict.fromkeys(map(type, problem.couplings)))
+        if area.horizon and area.horizon.corners and area.horizon.corners.rule == EQUAL:
+            kinds = [Envelope] if kinds or any(self._survey.coupled_below) else []  # it may only pass the shares on
+        for kind in kinds:
             own = [coupling for coupling in problem.couplings if type(coupling) is kind]
             outputs = slots[[number[coupling.unit.id] for coupling in own], None] + self._starts
             parts.append(KINDS[kind](own, outputs, end, area, self.scale, self._objective == "cost"))
@@ -99,6 +113,7 @@ class GeneralModel:
         rows = np.concatenate([each.rows for each in patterns])
         columns = np.concatenate([each.columns for each in patterns])
         inner = np.concatenate([(self._reduction or self._periods[0]).inner, *(part.inner for part in self._couplings)])
+        last = np.concatenate([inner[:0], *(part.last for part in self._couplings)])
         count = len(rows) // len(above)
         for number, shared in enumerate(above):
             own = slice(number * count, (number + 1) * count)
@@ -106,7 +121,8 @@ class GeneralModel:
             bids = [self._blocks[k] for k in heard]
             all_rows = np.concatenate([rows[own], *(np.repeat(at, len(at)) for at in bids)])
             all_columns = np.concatenate([columns[own], *(np.tile(at, len(at)) for at in bids)])
-            system = NewtonSystem(all_rows, all_columns, inner[inner // size == number], shared, len(self._x), name)
+            ours = inner[inner // size == number]
+            system = NewtonSystem(all_rows, all_columns, ours, shared, len(self._x), name, last)
             yield _Group(system, own, heard)
 
     async def flat_start(self, load_share: float) -> None:
@@ -147,7 +163,10 @@ class GeneralModel:
         if not self._survey.unanimous:
             return None
         structure_key, old = self.links.memory.pop("newton", (None, self))
-        (forgotten,) = await self.links.agree([float(structure_key != self._structure_key())])
+        is_other = structure_key != self._structure_key()
+        if not is_other and self._horizon and self._horizon.corners:  # a new corner takes more steps from a warm start
+            is_other = not set(self._horizon.times) <= set(old._horizon.times)
+        (forgotten,) = await self.links.agree([float(is_other)])
         if forgotten:
             return None
         earlier = self._horizon.places_in(old._horizon) if self._horizon else [0]

@@ -44,6 +44,7 @@ class StampedArea:
         self.service_rows = limits.add(wiring.service, low[wiring.across], high[wiring.across], True)
         low[wiring.across], high[wiring.across] = -inf, inf
         self.voltage_rows = limits.add(Squares(wiring.voltages[:, None], 1), low, high, wiring.may_give)
+        self.unbalance_rows = limits.add(wiring.unbalance, -inf, 1.0, True)
         self.hold_rows = limits.add(Squares(self.legs.ends[self.legs.jumping], (1, -1)), -inf, inf, True)
 
     def _stamp_balanced(self) -> Legs:

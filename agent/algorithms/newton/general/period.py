@@ -18,6 +18,7 @@ LIVE = 0.25  # a squared voltage with no load, below which a node is a neutral i
 TYPICAL_BUSES = 3.0  # whose load is a natural unit of power for one bus's equations
 OPENING_STEPS, BLOCKED = 3, 0.1  # so early, a step this short widens the slacks that block it; tuned on PGLib
 FLOW_CONVEXITY = 0.1
+ENVELOPE = "envelope"  # in place of an objective: a corner has none of its own
 
 
 class Period:
@@ -33,7 +34,7 @@ class Period:
         self.share = share
         self._balanced = not area.three_phase
         # With `der`, only the grid's limits hold the generators back, so wider slacks would let them run away.
-        self._widens = self._balanced and objective != "der"
+        self._widens = self._balanced and objective not in ("der", ENVELOPE)
         self.of_children = [
             np.array(wiring.slots_at(bus, wiring.nodes_towards(bus, below)))
             for bus, below, role in area.ports

@@ -11,6 +11,7 @@ from agent.runtime.method import Rejected
 
 MOST_DENSE = 200  # unknowns; beyond this a sparse factorisation is faster
 MOST_WITHOUT_SCIPY = 2000  # a dense matrix of 32 MB
+NO_PIVOT = 2.0**-100  # a row that is scaled by this is a pivot only when no other is left; it loses no digit
 
 
 class Bid(NamedTuple):
@@ -33,13 +34,21 @@ class Bid(NamedTuple):
 
 
 class NewtonSystem:
-    def __init__(self, rows: Array, columns: Array, inner: Array, shared: Array, size: int, name: str) -> None:
-        """`rows` and `columns` are those of the Hessian's entries. Unknowns in neither list are fixed."""
+    def __init__(
+        self, rows: Array, columns: Array, inner: Array, shared: Array, size: int, name: str, last: Array
+    ) -> None:
+        """`rows` and `columns` are those of the Hessian's entries. Unknowns in neither list are fixed.
+
+        Without the inner unknowns that are `last`, the system falls apart into regular blocks.
+        """
         n, m = len(inner), len(shared)
         self._sparse = n > MOST_DENSE and find_spec("scipy") is not None
         if n > MOST_WITHOUT_SCIPY and not self._sparse:
             raise Rejected(f"the area of bus {name} is so large that it needs scipy. Add it to that Pi's 'packages'")
-        inner = _fill_reducing(inner, rows, columns) if self._sparse else inner
+        if self._sparse:
+            is_last = np.isin(inner, last)
+            inner = np.concatenate([_fill_reducing(inner[~is_last], rows, columns), inner[is_last]])
+            self._row_scale = np.where(np.sort(is_last), NO_PIVOT, 1.0) if is_last.any() else None
         self.inner, self.shared = inner, shared
         number = np.full(size, n + m)
         number[inner], number[shared] = np.arange(n), np.arange(n, n + m)
@@ -83,9 +92,10 @@ class NewtonSystem:
         from scipy.sparse.linalg import splu
 
         # The unknowns are in their order already, and the blocks are too small for panels to pay.
-        factors = splu(csc_array((entries, *self._pattern), shape=(n, n)), permc_spec="NATURAL", panel_size=1, relax=1)
-        solve: Callable[[Array], Array] = factors.solve
-        return solve
+        scale = self._row_scale
+        matrix = csc_array((entries if scale is None else entries * scale[self._pattern[0]], *self._pattern), (n, n))
+        factors = splu(matrix, permc_spec="NATURAL", panel_size=1, relax=1)
+        return lambda sides: np.asarray(factors.solve(sides if scale is None else sides * scale[:, None]))
 
 
 def _fill_reducing(inner: Array, rows: Array, columns: Array) -> Array:

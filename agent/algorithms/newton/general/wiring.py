@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 
 from agent.algorithms.newton.general import elements
 from agent.algorithms.newton.general.elements import BALANCED_NODE, Span, TwoPorts
-from agent.algorithms.newton.general.limits import Angles, Quantities, SquaredPowers, Squares
+from agent.algorithms.newton.general.limits import Angles, Quantities, SquaredPowers, SquaredRatios, Squares
 from agent.algorithms.newton.general.terms import (
     GROUND,
     MULTIPLIER,
@@ -33,6 +33,7 @@ from agent.grid.area import Area
 from agent.grid.elements import Line, voltage_places
 from agent.grid.phases import PHASES
 from agent.grid.topology import ends, neighbours, parallel_sets, search
+from agent.grid.unbalance import NEGATIVE, POSITIVE, unbalance_limits
 
 
 class LineLimits(NamedTuple):
@@ -69,6 +70,10 @@ class Wiring:
             np.reshape(forms, (-1, 2)),
         )
         self.service = Squares(self._service_slots, self._service_forms)
+        limited = unbalance_limits(area.buses, area.generators)
+        self.balanced_buses = [bus for bus, _ in limited]  # those whose unbalance has a limit
+        phases = self.voltages[np.array([at for _, at in limited], dtype=np.intp).reshape(-1, len(PHASES))]
+        self.unbalance = SquaredRatios(phases, NEGATIVE, POSITIVE, np.array([bus.max_unbalance for bus, _ in limited]))
         self.unknowns: Array = (self.voltages[:, None] + range(SLOT)).ravel()
         self.above = search(neighbours(area), [area.name])  # the area's spanning tree
         self.lines = parallel_sets(area)
