@@ -166,5 +166,5 @@ def _notes(feeder: Feeder, brief: Brief, found: Allotments) -> Iterator[str]:
         yield "The file holds several feeders, and under the rule `equal` each has shares of its own."
     stops = [limit for period in found.stops for pair in period for limit in pair if limit]
     reached = [*(limit for period in found.periods for _, limit in period.binding), *stops]
-    if any(limit.kind == "source" for limit in reached) or any("source" in each.message for each in found.periods):
+    if any(limit.kind == "source" for limit in reached):
         yield "A limit of the source holds the customers back. To lift it, add --unlimited-source."
