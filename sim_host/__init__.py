@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from agent.errors import InputError
-    from sim_host.api import envelopes, flow, plan, run, solve
+    from sim_host.api import envelopes, flow, plan, run, solve, sweep
     from sim_host.feeders import Feeder, load_feeder
     from sim_host.feeders.pandapower import apply_setpoints
     from sim_host.results.result import Result
@@ -25,11 +25,12 @@ __all__ = [
     "plan",
     "run",
     "solve",
+    "sweep",
 ]
 
 _HOMES = {  # imported on first use, so that the command is in charge before numpy and scipy load
     "agent.errors": ("InputError",),
-    "sim_host.api": ("envelopes", "flow", "plan", "run", "solve"),
+    "sim_host.api": ("envelopes", "flow", "plan", "run", "solve", "sweep"),
     "sim_host.feeders": ("Feeder", "load_feeder"),
     "sim_host.feeders.pandapower": ("apply_setpoints",),
     "sim_host.results.result": ("Result",),

@@ -23,6 +23,7 @@ from sim_host.cli import (
     simulate,
     solve,
     status,
+    sweep,
     traffic,
     watch,
 )
@@ -63,6 +64,7 @@ for command in (
     status.status,
     watch.watch,
     simulate.simulate,
+    sweep.sweep,
     traffic.traffic,
 ):
     app.command()(command)

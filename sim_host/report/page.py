@@ -85,10 +85,10 @@ class DataTable:
     def file(self) -> str:
         return f"{self.name}.csv"
 
-    def cells(self) -> list[list[str]]:
+    def cells(self, most: int | None = MOST_ROWS) -> list[list[str]]:
         return [
             ["-" if row.get(key) is None else format(row[key], spec) for key, _, spec in self.columns]
-            for row in self.rows[:MOST_ROWS]
+            for row in self.rows[:most]
         ]
 
     def text_columns(self) -> list[int]:

@@ -14,12 +14,14 @@ from typing import Any
 
 from agent.daemon.service import Daemon
 from agent.daemon.udp import Carrier, Handler, Tap
+from agent.protocol.channel import Channel
 from agent.protocol.endpoint import Endpoint
 from agent.protocol.events import RunEnded
 from agent.protocol.peer import Address
 from agent.protocol.run import Run
 from sim_host.execution.placement import Testbed, place
 from sim_host.execution.simulation.devices import PowerFlowPlant
+from sim_host.execution.simulation.medium import ComputeTime, LinkQuality, Medium, Processor
 from sim_host.execution.simulation.virtual_time import VirtualClock, VirtualLoop
 from sim_host.execution.transport import Value
 from sim_host.execution.udp.lan import Lan
@@ -63,8 +65,19 @@ class Faults:
 
 
 class Simulator(Lan):
-    def __init__(self, testbed: Testbed, faults: Faults, seed: int, plant: PowerFlowPlant | None = None) -> None:
-        """It starts a daemon for each of the testbed's Pis. Any devices of theirs are those of the `plant`."""
+    def __init__(
+        self,
+        testbed: Testbed,
+        faults: Faults,
+        seed: int,
+        plant: PowerFlowPlant | None = None,
+        quality: LinkQuality | None = None,
+        compute: ComputeTime | None = None,
+    ) -> None:
+        """It starts a daemon for each of the testbed's Pis. Any devices of theirs are those of the `plant`.
+
+        A `quality` decides each datagram's fate in place of the `faults`. Without `compute`, work takes no time.
+        """
         super().__init__()
         self.testbed, self.faults = testbed, faults
         self.daemons: dict[Address, Daemon] = {}  # those that are running
@@ -73,6 +86,7 @@ class Simulator(Lan):
         self.trace = 0  # a digest of every datagram and its time, to show that two runs were the same
         self._dice = random.Random(seed)
         self.clock, self.random = VirtualClock(), self._dice.getrandbits
+        self._medium, self._compute = quality and Medium(quality, self._dice), compute or ComputeTime()
         self._unpowered = plant.unpowered if plant else set()
         self._configs = {pi.address: config for pi, config in zip(testbed.pis, place(testbed).daemons, strict=True)}
         self._carriers: dict[Address, _VirtualCarrier] = {}
@@ -156,6 +170,7 @@ class Simulator(Lan):
 
     def attach(self, address: Address, endpoint: Endpoint, handle: Handler, _: Tap | None) -> Carrier:
         """Put a process on the network, in place of any other at this address."""
+        processor = Processor(self._compute.host_ms if address == self.testbed.host else self._compute.pi_ms)
 
         def flush(carrier: _VirtualCarrier, reply_to: Address | None) -> None:
             if self._carriers.get(address) is not carrier:  # its process is gone
@@ -164,13 +179,17 @@ class Simulator(Lan):
                 if isinstance(event, RunEnded):
                     self.ended.append((self.now, event.run))
                 handle(event, carrier.now())
-            for channel, datagram in endpoint.datagrams():
-                if destination := channel.peer.address or reply_to:
-                    self._transmit(address, destination, datagram)
+            leaving = endpoint.datagrams()
+            processor.charge(endpoint, leaving, partial(send, leaving, reply_to))
             carrier.set_timer()
 
+        def send(leaving: list[tuple[Channel, bytes]], reply_to: Address | None) -> None:
+            for channel, datagram in leaving:
+                if destination := channel.peer.address or reply_to:
+                    self._transmit(address, destination, datagram)
+
         clock_start = 0.0 if address == ONLOOKER else self._dice.uniform(0, 1000)
-        self._carriers[address] = _VirtualCarrier(endpoint, flush, clock_start)
+        self._carriers[address] = _VirtualCarrier(endpoint, flush, clock_start, processor)
         return self._carriers[address]
 
     def _transmit(self, source: Address, destination: Address, datagram: bytes) -> None:
@@ -189,6 +208,10 @@ class Simulator(Lan):
         ):
             self.happened["partition"] += 1
             return
+        if self._medium is not None:
+            if (arrival := self._medium.arrival(source, destination, len(datagram), now)) is not None:
+                self.at(arrival, partial(self._arrive, source, destination, datagram))
+            return
         delays = [] if strikes("loss", faults.loss) else [dice.expovariate(1 / faults.delay)]
         if strikes("duplication", faults.duplication):
             delays.append(dice.expovariate(1 / faults.delay))
@@ -203,18 +226,22 @@ class Simulator(Lan):
 
     def _arrive(self, source: Address, address: Address, datagram: bytes) -> None:
         if (carrier := self._carriers.get(address)) is not None:
-            carrier.endpoint.receive(datagram, carrier.now())
-            carrier.flush(source)
+            carrier.processor.when_free(partial(carrier.receive, datagram, source))
 
 
 class _VirtualCarrier:
     """One process's place on the network."""
 
     def __init__(
-        self, endpoint: Endpoint, flush: Callable[["_VirtualCarrier", Address | None], None], clock_start: float
+        self,
+        endpoint: Endpoint,
+        flush: Callable[["_VirtualCarrier", Address | None], None],
+        clock_start: float,
+        processor: Processor,
     ) -> None:
         """Each process's monotonic clock starts somewhere else."""
         self.endpoint, self._flush, self._clock_start = endpoint, flush, clock_start
+        self.processor = processor
         self.resolved: dict[Address | None, Any] = {}
         self.started = asyncio.Event()
         self._loop = asyncio.get_running_loop()
@@ -231,6 +258,10 @@ class _VirtualCarrier:
         finally:
             self._flush = lambda *_: None
 
+    def receive(self, datagram: bytes, source: Address) -> None:
+        self.endpoint.receive(datagram, self.now())
+        self.flush(source)
+
     def flush(self, reply_to: Address | None = None) -> None:
         """`reply_to` serves a link with no address."""
         self._flush(self, reply_to)
@@ -239,7 +270,7 @@ class _VirtualCarrier:
         due = max(self.endpoint.wire.wake_at - self._clock_start + TIMER_LAG, self._loop.time())
         if due < self._due:
             self._due = due
-            self._loop.call_at(due, self._fire, due)
+            self._loop.call_at(due, self.processor.when_free, partial(self._fire, due))
 
     def _fire(self, due: float) -> None:
         if due == self._due:

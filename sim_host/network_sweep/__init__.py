@@ -1,0 +1,1 @@
+"""`sweep`: how long the methods take on simulated networks, and which network meets a deadline."""
