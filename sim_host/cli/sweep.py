@@ -97,7 +97,12 @@ def _describe(result: Result) -> str:
     parts = [f"{result.feeder}: {result.status} ({result.message})"] if result.message else []
     if result.rows:
         shown = DataTable("sweep", shown_columns(result, brief=True), result.rows)
-        parts.append(table([each.title for each in shown.columns], shown.cells(None), shown.text_columns()))
+        titles, cells = [each.title for each in shown.columns], shown.cells(None)
+        text = table(titles, cells, shown.text_columns())
+        if "\n\n" in text:  # it is in two parts, which numbers must tie together
+            numbered = [[str(number), *row] for number, row in enumerate(cells, 1)]
+            text = table(["row", *titles], numbered, [number + 1 for number in shown.text_columns()])
+        parts.append(text)
     said = [assumptions(result), *failures(result)] if result.rows else []
     said += [f"{each['algorithm']}: {each['message']}" for each in result.verdicts or result.skipped]
     parts += (textwrap.fill(text, WIDTH, break_on_hyphens=False) for text in said)

@@ -12,7 +12,19 @@ from sim_host.network_sweep.networks import QUANTITIES
 from sim_host.network_sweep.rows import LINK_KEYS, PERCENT, badness
 from sim_host.network_sweep.summary import assumptions, failures, shown_columns
 from sim_host.report.page import Chart, DataTable, Page, Text, sentence
-from sim_host.report.style import GREY, LIMIT, MARKERS, chart, colour, column, label, log_scale, name_ticks, panels
+from sim_host.report.style import (
+    GREY,
+    LIMIT,
+    MARKERS,
+    chart,
+    colour,
+    column,
+    label,
+    legend,
+    log_scale,
+    name_ticks,
+    panels,
+)
 from sim_host.results.result import Entry, Result
 
 PAPER_ROUNDS, PAPER_SECONDS = 2690, 187.03  # Cheng and Chow's pds, on case141 with seven Pis
@@ -76,6 +88,7 @@ def _against(result: Result, key: str) -> Chart | None:
         if is_rate:
             name_ticks(axes, [f"{rate:g}" if rate < inf else "no limit" for rate in rates])
         _finish(axes, result, QUANTITIES[key].title)
+        legend(figure, 4)
         return figure
 
     caption = f"The other quantities are at the best of their values. {MARKS}"

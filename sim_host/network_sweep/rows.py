@@ -52,9 +52,15 @@ def row_of(algorithm: str, network: SweptNetwork, runs: Sequence[Timing], deadli
 
 
 def badness(row: Entry) -> tuple[Any, ...]:
-    """Each part grows as the link gets worse."""
+    """Each part but the last, which is the length of bursts, grows as the link gets worse."""
     slowness = 1 / (row["bandwidth_kbps"] or inf)
-    return row["drop"], row["delay_ms"], row["jitter_ms"], slowness, row["burst_ms"], row["shared"]
+    return row["drop"], row["delay_ms"], row["jitter_ms"], slowness, row["shared"], row["drop"] and row["burst_ms"]
+
+
+def _is_better(one: tuple[Any, ...], other: tuple[Any, ...]) -> bool:
+    """The same loss in longer bursts may be better or worse, so such links are not compared."""
+    comparable = one[-1] == other[-1] or not one[0]
+    return comparable and one != other and all(a <= b for a, b in zip(one, other, strict=True))
 
 
 def verdict_of(algorithm: str, rows: Sequence[Entry], deadline: float, complete: bool) -> Entry:
@@ -65,12 +71,8 @@ def verdict_of(algorithm: str, rows: Sequence[Entry], deadline: float, complete:
     tried = [(badness(row), row) for row in rows if row["algorithm"] == algorithm]
     met = [(rank, row) for rank, row in tried if (row["total_seconds_p95"] or inf) <= deadline]
     missed = {rank for rank, _ in tried} - {rank for rank, _ in met}
-
-    def is_better(one: tuple[Any, ...], other: tuple[Any, ...]) -> bool:
-        return one != other and all(a <= b for a, b in zip(one, other, strict=True))
-
-    safe = [(rank, row) for rank, row in met if not any(is_better(other, rank) for other in missed)]
-    worst = [row for rank, row in safe if not any(is_better(rank, other) for other, _ in safe)]
+    safe = {rank: row for rank, row in met if not any(_is_better(other, rank) for other in missed)}
+    worst = [row for rank, row in safe.items() if not any(_is_better(rank, other) for other in safe)]
     goal = f"{deadline:g} s in {PERCENT}% of runs"
     if worst:
         links = "; or ".join(map(in_words, worst[:MOST_NAMED]))

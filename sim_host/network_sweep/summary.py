@@ -1,9 +1,9 @@
 """What the terminal and the report both say of a sweep."""
 
-from sim_host.network_sweep.networks import in_words
+from sim_host.network_sweep.networks import NAMED, in_words
 from sim_host.network_sweep.rows import PERCENT
 from sim_host.report.page import Column
-from sim_host.results.result import Result
+from sim_host.results.result import Entry, Result
 
 MOST_FAILURES = 5  # that are spelt out
 
@@ -18,12 +18,14 @@ _OF_THE_LINK = (
 
 
 def shown_columns(result: Result, brief: bool = False) -> list[Column]:
-    """If `brief`, only those of the link that tell one row from another."""
-    rows, link = result.rows, []
-    for each in _OF_THE_LINK:
-        varies = len({(row["network"], row[each.key]) for row in rows}) > len({row["network"] for row in rows})
-        if any(row[each.key] for row in rows) and (varies or not brief or each.key == "network"):
-            link.append(each)
+    """If `brief`, none for a figure that a network's name already gives."""
+
+    def is_shown(key: str, row: Entry) -> bool:
+        if not (brief and row["network"]) or key == "network":
+            return bool(row[key])
+        return bool(row[key] != getattr(NAMED[row["network"]][0], key))
+
+    link = [each for each in _OF_THE_LINK if any(is_shown(each.key, row) for row in result.rows)]
     return [
         Column("algorithm", "method"),
         *link,

@@ -56,6 +56,8 @@ def timed_run(piece: tuple[Experiment, LinkQuality, int]) -> Timing:
             solution = simulator.drive(solve())
         except TimeoutError:
             return Timing(f"no answer within the --time-limit of {time_limit:g} s")
+        if solution.status == "unreachable":  # its own message has advice for real Pis
+            return Timing(f"unreachable: a link was silent for the --timeout of {settings.timeout:g} s")
         if not solution.valid:
             return Timing(f"{solution.status}: {solution.message}")
         endpoints = [daemons.host.endpoint, *(daemon.core.endpoint for daemon in simulator.daemons.values())]

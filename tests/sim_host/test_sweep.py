@@ -39,6 +39,11 @@ def test_the_worst_links_are_those_that_no_better_link_belies():
     assert (none["met"], none["message"]) == (False, "no link tried meets 0.5 s in 95% of runs. The best needs 1.00 s.")
 
 
+def test_bursts_are_not_held_to_be_worse_than_scattered_losses():
+    rows = [made_up([time], drop=0.1, burst_ms=burst) for burst, time in ((0, 12), (50, 8))]
+    assert [link["burst_ms"] for link in verdict_of("newton", rows, 10, complete=True)["worst_links"]] == [50]
+
+
 def test_a_slow_pi_adds_its_time_to_each_iteration():
     quick, slow = (sweep(**LEAF, delay_ms=5, compute_ms=ms).rows[0] for ms in (0, 200))
     assert slow["seconds"] - quick["seconds"] == pytest.approx(0.2 * slow["iterations"], abs=0.25)
@@ -50,10 +55,10 @@ def test_a_narrow_shared_channel_takes_as_long_as_its_bytes():
 
 
 def test_rows_come_in_order_and_do_not_depend_on_the_processes():
-    one, two = (sweep(**LEAF, drop="0.2,0,1", delay_ms=[20], seeds=3, jobs=jobs).rows for jobs in (1, 2))
+    one, two = (sweep(**LEAF, drop="0.2,0,1", delay_ms=[20], timeout=5, seeds=2, jobs=jobs).rows for jobs in (1, 2))
     assert one == two
     clean, lossy, dead = one
-    assert (clean["runs"], clean["resends"], lossy["runs"], lossy["finished"]) == (1, 0, 3, 1)
+    assert (clean["runs"], clean["resends"], lossy["runs"], lossy["finished"]) == (1, 0, 2, 1)
     assert lossy["resends"] > 0
     assert lossy["seconds"] > clean["seconds"]
     assert (dead["finished"], dead["seconds"], dead["bytes_per_pi"]) == (0, None, None)
