@@ -3,6 +3,7 @@
 The host and each daemon have a network stack of their own, and nothing else is routed there. The kernel drops
 packets at random. A relay between TUN devices holds each one for its delay, so the kernel needs no netem.
 The daemons' own impairments are not used. All the networks run at once, since each mostly waits.
+With --fast they are quicker ones, on which a busy machine's own delays show.
 """
 
 import asyncio
@@ -26,13 +27,20 @@ import sim_host
 BIN = Path(sys.executable).parent
 ADDRESSES = {"host": "192.0.2.100", "4": "192.0.2.4", "9": "192.0.2.9"}
 PIS = list(ADDRESSES)[1:]
-NETWORKS = (
+SLOW = (
+    {"delay_ms": 150},
+    {"delay_ms": 100, "jitter_ms": 30, "drop": 0.02},
+    {"delay_ms": 80, "drop": 0.05},
+    {"delay_ms": 30, "bandwidth_kbps": 20},
+)
+FAST = (
     {"delay_ms": 40},
     {"delay_ms": 30, "jitter_ms": 10, "drop": 0.03},
     {"delay_ms": 20, "drop": 0.1},
     {"delay_ms": 10, "bandwidth_kbps": 64},
 )
-RUNS = {"newton": 11, "pds": 3}
+FLAGS = [word for word in sys.argv[1:] if word == "--fast"]
+NETWORKS, RUNS = (FAST, {"newton": 11, "pds": 3}) if FLAGS else (SLOW, {"newton": 5, "pds": 1})
 PROBLEM = {"objective": "loss", "compiled": False}
 COMPUTE_MS = 0.1  # these daemons run on a workstation's core
 TUNSETIFF, BARE_TUN = 0x400454CA, 0x1001
@@ -104,7 +112,8 @@ def build_rack(network, folder, stack):
 
 
 async def measure(on_host, testbed):
-    host = await asyncio.create_subprocess_exec(*on_host, sys.executable, __file__, testbed, stdout=subprocess.PIPE)
+    words = [*on_host, sys.executable, __file__, testbed, *FLAGS]
+    host = await asyncio.create_subprocess_exec(*words, stdout=subprocess.PIPE)
     printed, _ = await host.communicate()
     if host.returncode:
         raise RuntimeError("a run on real daemons failed")
@@ -143,7 +152,7 @@ def main(folder):
 
 
 if __name__ == "__main__":
-    if sys.argv[1:]:
+    if sys.argv[1:] != FLAGS:
         as_host(sys.argv[1])
     else:
         with tempfile.TemporaryDirectory() as scratch:
