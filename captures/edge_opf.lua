@@ -7,7 +7,7 @@ local KINDS = {
     [0] = "hello", "request", "data up", "data down", "data across", "start", "stop", "control",
 }
 local HELLO, DATA_UP, DATA_ACROSS, START, STOP, CONTROL = 0, 2, 4, 5, 6, 7
-local POLL, REPLY, MORE = 1, 2, 4
+local POLL, REPLY, MORE, ENCRYPTED = 1, 2, 4, 64
 
 local f = proto.fields
 f.version = ProtoField.uint8("edgeopf.version", "Version")
@@ -24,6 +24,7 @@ f.flags = ProtoField.uint8("edgeopf.flags", "Flags", base.HEX)
 f.poll = ProtoField.bool("edgeopf.poll", "Poll (a resend or a keepalive)", 8, nil, POLL)
 f.reply = ProtoField.bool("edgeopf.reply", "Reply to a poll", 8, nil, REPLY)
 f.more = ProtoField.bool("edgeopf.more", "More pieces follow", 8, nil, MORE)
+f.encrypted = ProtoField.bool("edgeopf.encrypted", "Payload is encrypted", 8, nil, ENCRYPTED)
 f.have = ProtoField.uint32("edgeopf.have", "Has packets below")
 f.want = ProtoField.uint32("edgeopf.want", "Requests this many more")
 f.seq = ProtoField.uint32("edgeopf.seq", "Number")
@@ -105,10 +106,12 @@ local function add_settings(tvb, payload, tree)
     return table.concat(shown, " ")
 end
 
-local function add_payload(tvb, kind, payload, tree)
+local function add_payload(tvb, kind, encrypted, payload, tree)
     if payload:len() == 0 then return "" end
     local branch = tree:add(f.payload, payload)
-    if kind >= DATA_UP and kind <= DATA_ACROSS then
+    if encrypted then
+        return "(encrypted)"
+    elseif kind >= DATA_UP and kind <= DATA_ACROSS then
         local values = {}
         for at = 0, payload:len() - 8, 8 do
             branch:add_le(f.value, payload(at, 8))
@@ -138,11 +141,12 @@ local function dissect(tvb, pinfo, root)
     tree:add(f.run, r[8])
     tree:add(f.round, r[9])
     local flags = tree:add(f.flags, r[10])
-    for _, field in ipairs({ f.poll, f.reply, f.more }) do flags:add(field, r[10]) end
+    for _, field in ipairs({ f.poll, f.reply, f.more, f.encrypted }) do flags:add(field, r[10]) end
     tree:add(f.have, r[11])
     tree:add(f.want, r[12])
     tree:add(f.seq, r[13])
-    local content = add_payload(tvb, kind, r[14], tree)
+    local encrypted = r[10]:uint() % (2 * ENCRYPTED) >= ENCRYPTED
+    local content = add_payload(tvb, kind, encrypted, r[14], tree)
     tree:add(f.version, r[1])
     tree:add(f.link, r[2])
     tree:add(f.boot, r[3], r[3]:uint64())

@@ -2,13 +2,15 @@
 
 import shutil
 import subprocess
+from random import Random
 
 import pytest
 from scapy.layers.inet import UDP
 from scapy.utils import rdpcap
 
+from agent.protocol.channel import Channel, Wire
 from agent.protocol.packet import DATA_DOWN, DATA_UP, decode, floats
-from agent.protocol.peer import Address
+from agent.protocol.peer import Address, Peer
 from sim_host.execution.udp.recorder import Datagram, Recorder
 from tests.support import ROOT
 
@@ -49,3 +51,11 @@ def test_damaged_packets_are_left_alone():
     whole = max(PAYLOADS, key=len)
     recorder.datagrams = [Datagram(n, place, place, whole[:n]) for n in range(1, len(whole) + 1)]
     assert tshark(recorder.pcap(), "edgeopf || _ws.lua.error", "frame.number") == [[str(len(whole))]]
+
+
+def test_an_encrypted_payload_is_named_and_not_read_as_numbers():
+    recorder, place = Recorder(), Address("127.0.0.1", 40000)
+    channel = Channel(Peer("4", "9", None, b"k" * 32, must_encrypt=True), Wire(Random(0).getrandbits))
+    recorder.datagrams = [Datagram(0, place, place, channel.send(DATA_UP, bytes(16), round_=3))]
+    rows = tshark(recorder.pcap(), "edgeopf.encrypted == 1 && !edgeopf.value", "_ws.col.Info")
+    assert rows == [["4 > 9: data up, round 3 (encrypted)"]]

@@ -38,6 +38,7 @@ class AgentConfig:
     control: Control = Control()  # noqa: RUF009 (immutable)
     horizon: Horizon | None = None  # comes only with a hand-over
     left_alone: tuple[str, ...] = ()  # in scheduled runs: its units that no set-point reaches
+    encryption: bool = False  # of its lines' links too, and it refuses any far end that cannot
 
     def areas(self) -> list[Area]:
         return split_into_areas(
@@ -56,16 +57,21 @@ class AgentConfig:
         return next((as_keys(why) for area in self.areas() if (why := objection(method, settings, area))), "")
 
     def line_peers(self) -> list[Peer]:
-        return [line_peer(neighbour, self.lines, self.keys) for neighbour in self.neighbours]
+        return [line_peer(neighbour, self.lines, self.keys, self.encryption) for neighbour in self.neighbours]
 
     def host_peer(self) -> Peer:
         """Its digest covers all that the host believes about this daemon, so that the host can spot a stale config."""
-        key, devices = self.keys.get((self.name, HOST), NO_KEY), self._device_rows()
+        devices = self._device_rows()
         # Only a plan uses a battery, and a plan is always handed over.
         grid = [*self.buses, *self.lines, *(unit._replace(battery=None) for unit in self.generators)]
         named = by_name([grid, self.neighbours, self.schedule, self.host, devices, self.left_alone])
         older = releases.by_position([*grid, *releases.link_rows(self.neighbours, self.schedule, self.host), *devices])
-        return Peer(self.name, HOST, self.host, key, digest_of(named, key), digest_of(older, key))
+        digests = _digests(named, older, self.host_key, self.encryption)
+        return Peer(self.name, HOST, self.host, self.host_key, *digests, must_encrypt=self.encryption)
+
+    @property
+    def host_key(self) -> bytes:
+        return self.keys.get((self.name, HOST), NO_KEY)
 
     @property
     def title(self) -> str:
@@ -73,7 +79,7 @@ class AgentConfig:
 
     def devices_digest(self) -> bytes:
         """The same in every release."""
-        return digest_of(releases.by_position(self._device_rows()), self.keys.get((self.name, HOST), NO_KEY))
+        return digest_of(releases.by_position(self._device_rows()), self.host_key)
 
     def _device_rows(self) -> list[Iterable[object]]:
         return [*(device.digest_row() for device in self.devices), self.control] if self.devices else []
@@ -83,10 +89,18 @@ class AgentConfig:
         return self.host_peer()._replace(remote=STATUS, address=None)
 
 
-def line_peer(neighbour: Neighbour, lines: Iterable[Line], keys: Mapping[tuple[str, str], bytes]) -> Peer:
+def line_peer(
+    neighbour: Neighbour, lines: Iterable[Line], keys: Mapping[tuple[str, str], bytes], encryption: bool
+) -> Peer:
     """Both ends of a link must agree on the lines between them."""
     bus, far, _ = neighbour.port
     key = keys.get((bus, far), NO_KEY)
     shared = [line for line in lines if (line.from_bus, line.to_bus) in ((bus, far), (far, bus))]
-    digests = digest_of(by_name(shared), key), digest_of(releases.by_position(shared), key)
-    return Peer(bus, far, neighbour.address, key, *digests, neighbour.impairment)
+    digests = _digests(by_name(shared), releases.by_position(shared), key, encryption)
+    return Peer(bus, far, neighbour.address, key, *digests, neighbour.impairment, encryption)
+
+
+def _digests(named: list[object], older: list[object], key: bytes, encryption: bool) -> tuple[bytes, bytes]:
+    """Both cover `encryption`, because a recorded hello can make an end send the older one."""
+    demand = ["encryption"] if encryption else []
+    return digest_of(named + demand, key), digest_of(older + demand, key)

@@ -28,7 +28,9 @@ _ROLES: dict[str, Role] = {"parent": "parent", "child": "child", "tie": "tie"}
 
 def load_config(path: Path, keys_path: Path | None = None) -> AgentConfig:
     """`keys_path` overrides the keys file that the config names."""
-    return _read_config(Document.load(path, kind="daemon config", formats=(FORMAT,)), keys_path)
+    document = Document.load(path, kind="daemon config", formats=(FORMAT,))
+    check_encryption(document.root)
+    return _read_config(document, keys_path)
 
 
 def parse_config(text: str, origin: str) -> AgentConfig:
@@ -56,6 +58,7 @@ def _read_config(document: Document, keys_path: Path | None) -> AgentConfig:
         devices=read_devices(root, control),
         control=control,
         left_alone=tuple(root.texts("left_alone")),
+        encryption=root.flag("encryption", False),
     )
     authenticated = root.flag("authentication", True)
     named_keys = path.parent / root.text("keys", KEYS_FILE)
@@ -71,6 +74,8 @@ def config_text(config: AgentConfig) -> str:
     if config.host:
         document["host"] = str(config.host)
     document |= {"keys": KEYS_FILE} if config.keys else {"authentication": False}
+    if config.encryption:
+        document["encryption"] = True
     if config.schedule:
         document["schedule"] = {
             "period_s": config.schedule.period_s,
@@ -91,7 +96,12 @@ def config_text(config: AgentConfig) -> str:
 
 def keys_text(config: AgentConfig) -> str:
     links = [{"via": ours, "bus": far, "key": key.hex()} for (ours, far), key in config.keys.items() if far != HOST]
-    return dump({"format": FORMAT, "host": config.keys[config.name, HOST].hex()} | ({"links": links} if links else {}))
+    return dump({"format": FORMAT, "host": config.host_key.hex()} | ({"links": links} if links else {}))
+
+
+def check_encryption(root: Section) -> None:
+    if root.flag("encryption", False) and not root.flag("authentication", True):
+        root.problem("encryption needs keys, which 'authentication: false' turns off. Remove either.", "encryption")
 
 
 def read_address(section: Section, key: str, wildcard: bool = False) -> Address:

@@ -3,7 +3,6 @@
 Where the installed config is for another experiment, the host first hands over the daemon's part in this one.
 """
 
-import hashlib
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from math import inf
@@ -22,15 +21,16 @@ from agent.protocol.endpoint import Endpoint
 from agent.protocol.events import PeriodMissed, SetpointsConfirmed
 from agent.protocol.exchange import Exchange
 from agent.protocol.packet import CONTROL, HOST, START, STOP, Packet, unpack_map
-from agent.protocol.peer import KEY_BYTES, Impairment
+from agent.protocol.peer import Impairment
+from agent.protocol.releases import current_handover
 from agent.protocol.run import Run
 from agent.runtime.settings import Settings
 
 COPY_DELAY = 0.1  # seconds that copies of datagrams wait for company
 COPY_BACKLOG = 4096  # packets queued for the host, beyond which copies are left out
 MOST_REFUSAL = 600  # characters
+ENCRYPTION_DROPPED = "it was deployed with 'encryption: true', which the testbed file now lacks"
 Usage = Callable[[], tuple[float, float]]  # the process's CPU seconds so far, and its peak MiB
-NONCE_BYTES = 16
 _RATINGS = (("p_min_kw", -1), ("p_max_kw", 1), ("q_min_kvar", -1), ("q_max_kvar", 1), ("kva", 1))  # 1 if an upper one
 
 
@@ -104,6 +104,7 @@ class HostLink:
 
     def _take_part(self, job: _Job, message: dict[str, Any]) -> str:
         """Returns why it cannot, if so."""
+        message = current_handover(job.exchange.channel.release, message, self._installed.host_key)
         try:
             part = accept(self._installed, message)
             job.handed = True
@@ -172,12 +173,12 @@ class HostLink:
             self._endpoint.take_areas(self._installed.areas(), self._installed.line_peers())
 
 
-def handover(config: AgentConfig, nonce: bytes) -> dict[str, Any]:
-    """The host's message. Each link's key is hidden by a pad that only the host link's key gives."""
+def handover(config: AgentConfig) -> dict[str, Any]:
+    """The host's message. It holds keys, so it must pass through `releases.handover_for`."""
     part = replace(config, keys={}, schedule=None, devices=(), control=Control(), left_alone=())
-    keys = [(*ends, _masked(config, nonce, ends, key)) for ends, key in config.keys.items() if ends[1] != HOST]
+    keys = [(*ends, key) for ends, key in config.keys.items() if ends[1] != HOST]
     periods = config.horizon.to_wire() if config.horizon else {}
-    return periods | {"part": config_text(part), "nonce": nonce, "keys": keys, "devices": config.devices_digest()}
+    return periods | {"part": config_text(part), "keys": keys, "devices": config.devices_digest()}
 
 
 def accept(installed: AgentConfig, message: dict[str, Any]) -> AgentConfig:
@@ -185,9 +186,11 @@ def accept(installed: AgentConfig, message: dict[str, Any]) -> AgentConfig:
     if message["devices"] != installed.devices_digest():
         raise InputError("its devices are not those of the testbed file; deploy again")
     part = parse_config(message["part"], "its part")
+    if installed.encryption and not part.encryption:
+        raise InputError(f"{ENCRYPTION_DROPPED}; put that back, or deploy again")
     if problem := next(_changes_to_devices(installed, part), None):
         raise InputError(f"{problem}. Keep that as it was deployed, or deploy again")
-    keys = {(ours, far): _masked(installed, message["nonce"], (ours, far), key) for ours, far, key in message["keys"]}
+    keys = {(ours, far): key for ours, far, key in message["keys"]}
     return replace(part, keys=keys, horizon=Horizon.from_wire(message) if "horizon" in message else None)
 
 
@@ -212,10 +215,3 @@ def _changes_to_devices(installed: AgentConfig, part: AgentConfig) -> Iterator[s
                 wanted, rated = getattr(unit, key), getattr(real, key)
                 if side * wanted > side * rated and not (key == "p_min_kw" and real.solar and wanted >= 0):
                     yield f"its {device.label} has a {key} of {rated:g}, and this run gives {real.id} {wanted:g}"
-
-
-def _masked(config: AgentConfig, nonce: bytes, ends: tuple[str, str], key: bytes) -> bytes:
-    """Its own inverse."""
-    secret = config.keys[config.name, HOST]
-    pad = hashlib.blake2b("\0".join(ends).encode(), key=secret, salt=nonce, person=b"handover", digest_size=KEY_BYTES)
-    return bytes(a ^ b for a, b in zip(key, pad.digest(), strict=True))

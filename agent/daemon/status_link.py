@@ -15,7 +15,7 @@ from agent.protocol.area_agent import MAX_REASON
 from agent.protocol.channel import BEACON, Channel
 from agent.protocol.endpoint import Endpoint
 from agent.protocol.events import ProbeWanted
-from agent.protocol.packet import CONTROL, MAX_PAYLOAD, REQUEST, Packet, unpack_map
+from agent.protocol.packet import CONTROL, MAX_PAYLOAD, REQUEST, TAG_BYTES, Packet, unpack_map
 from agent.protocol.peer import Address
 from agent.protocol.run import Run
 from agent.runtime.method import Finding, Outcome, explain
@@ -81,6 +81,7 @@ class LinkProbe:
             "address": str(link.peer.address),
             "to_host": to_host,
             "state": state,
+            "encrypted": link.encrypted,
             "rtt_ms": 1e3 * median(link.round_trips) if answered else None,
             "loss": loss,
             "cause": link.suspicion.message if link.suspicion and not answered else "",
@@ -192,6 +193,7 @@ class StatusLink:
             "devices_digest": config.devices_digest(),
             "ignored_meters": self.ignored_meters,
             "host": str(config.host or ""),
+            "encryption": config.encryption,
             "job": job and job.exchange.run,
             "handed": bool(job and job.handed),
             "traffic": [(*ends, *astuple(traffic)) for ends, traffic in endpoint.wire.traffic.items()],
@@ -227,6 +229,6 @@ def _fitted(summary: dict[str, Any]) -> dict[str, Any]:
     del summary["setpoints"][MOST_SETPOINTS:], summary["faults"][MOST_FAULTS:]
     del summary.get("fault_kinds", [])[MOST_FAULTS:]
     for entries in (summary["setpoints"], summary["faults"]):
-        while entries and len(msgpack.packb(summary)) > MAX_PAYLOAD:
+        while entries and len(msgpack.packb(summary)) > MAX_PAYLOAD - TAG_BYTES:
             entries.pop()
     return summary

@@ -1,4 +1,4 @@
-"""One end of a link: authentication, protection from replay, and the round-trip time.
+"""One end of a link: authentication, encryption, protection from replay, and the round-trip time.
 
 The scheme is Babel's (RFC 8967) with a WireGuard-like window. A sender's packets are accepted only after it has
 echoed a fresh random challenge, and then each counter at most once. Neither a clock nor a disk is involved.
@@ -11,9 +11,10 @@ from math import inf
 from struct import Struct
 
 from agent.protocol import packet as wire_format
-from agent.protocol.packet import HELLO, HOST, MAC_BYTES, STATUS, VERSION_AT, Packet, decode, encode, link_tag, signer
-from agent.protocol.peer import OUTCOMES, Fault, FaultKind, Peer
-from agent.protocol.releases import Release
+from agent.protocol.cipher import Cipher
+from agent.protocol.packet import ENCRYPTED, HELLO, HOST, MAC_BYTES, STATUS, VERSION_AT, Packet, decode, encode
+from agent.protocol.peer import NO_KEY, OUTCOMES, Fault, FaultKind, Peer
+from agent.protocol.releases import Release, cannot_encrypt
 from agent.runtime.method import Ability
 
 WINDOW = 1024  # packets; one that is later than this counts as a duplicate
@@ -58,7 +59,7 @@ class Channel:
     def __init__(self, peer: Peer, wire: Wire, beacons: bool = True) -> None:
         self.peer = peer
         self.wire = wire
-        self.inbound_tag = link_tag(peer.remote, peer.local)
+        self.inbound_tag = wire_format.link_tag(peer.remote, peer.local)
         self.peer_boot: int | None = None  # once it has answered a challenge
         self.release = Release.CURRENT  # the far end's, from then on
         self.peer_digest = b""
@@ -75,8 +76,12 @@ class Channel:
         self.least_rtt: float | None = None
         self.rto = 3 * FIRST_RTT
         self.hello_at = wire.wake(-inf) if beacons else inf
-        self._tag = link_tag(peer.local, peer.remote)
-        self._keyed = signer(peer.key)
+        self._tag = wire_format.link_tag(peer.local, peer.remote)
+        self._keyed = wire_format.signer(peer.key)
+        self._is_line = not {peer.local, peer.remote} & {HOST, STATUS}
+        self._outbound = Cipher(peer.key, peer.local, peer.remote)
+        self._inbound = Cipher(peer.key, peer.remote, peer.local)
+        self.encrypted = self._encrypts()  # only a new session changes it, so no recording can
         self._boot = wire.random(64)
         self._addressee = Release.CURRENT  # that of the latest hello, which may be from before a session
         self._first = 0  # the counter that opened the session
@@ -93,7 +98,14 @@ class Channel:
     @property
     def fault(self) -> Fault | None:
         """What is wrong with the far end, as far as its packets show."""
+        if self.lacks_cipher:
+            return Fault(FaultKind.STALE, f"it {cannot_encrypt(self.release)}")
         return _STALE_CONFIG if self.blocked else self.suspicion
+
+    @property
+    def lacks_cipher(self) -> bool:
+        """The link must be encrypted, and the far end is too old for that."""
+        return self.peer.must_encrypt and not self.release.encrypts
 
     @property
     def last_heard(self) -> tuple[int | None, int]:
@@ -103,8 +115,7 @@ class Channel:
     @property
     def blocked(self) -> bool:
         """Another digest stops a link, unless it is one on which a host can hand the daemon its part."""
-        ends = {self.peer.local, self.peer.remote}
-        return self.disagrees and not (ends & {HOST, STATUS} and self.release.can(Ability.HAND_OVER))
+        return self.lacks_cipher or (self.disagrees and (self._is_line or not self.release.can(Ability.HAND_OVER)))
 
     def is_latest_start(self, start: Packet) -> bool:
         """False for a start that was overtaken on the way, which must not undo the later one."""
@@ -120,8 +131,11 @@ class Channel:
     ) -> bytes:  # fmt: skip
         self.counter += 1
         peer = self.peer
-        head = (wire_format.VERSION, self._tag, self._boot, self.counter, kind, peer.local, peer.remote)
-        datagram = encode((*head, run, round_, flags, have, want, seq, payload), self._keyed)
+        head = (wire_format.VERSION, self._tag, self._boot, self.counter, kind, peer.local, peer.remote, run, round_)
+        if self.encrypted and payload and kind != HELLO:
+            flags |= ENCRYPTED
+            payload = self._outbound.encrypt((*head, flags, have, want, seq), payload)
+        datagram = encode((*head, flags, have, want, seq, payload), self._keyed)
         self.wire.out.append((self, datagram))
         return datagram
 
@@ -166,9 +180,14 @@ class Channel:
             if self.peer.remote != STATUS:  # every `status` is a new process, and several may take turns
                 outcomes["duplicate"] += packet.kind != HELLO or self.peer_boot is not None  # a first hello is expected
             return None
+        if packet.kind != HELLO and (packet.flags & ENCRYPTED or (self.encrypted and packet.payload)):
+            packet = self._inbound.decrypt(packet)  # which also refuses a payload that should not be in the clear
+            if packet is None:
+                outcomes["malformed"] += 1
+                return None
         outcomes["accepted"] += 1
         self.suspicion = None
-        return packet if packet.kind == HELLO or not (self.disagrees and self.blocked) else None
+        return packet if packet.kind == HELLO or not self.blocked else None
 
     def hello(self, now: float, echo: int = 0) -> None:
         """Challenge whoever is at the far end now."""
@@ -208,6 +227,10 @@ class Channel:
             self.rtt += (sample - self.rtt) / 8
         self.rto = self.rtt + max(4 * self._rtt_deviation, LEAST_MARGIN)
 
+    def _encrypts(self) -> bool:
+        """A line's link does if it must. The others do whenever they can."""
+        return self.peer.must_encrypt or (not self._is_line and self.peer.key != NO_KEY and self.release.encrypts)
+
     def _on_hello(self, packet: Packet, known: bool, now: float) -> bool:
         challenge, echo, digest = _HELLO.unpack(packet.payload)
         self._addressee = Release.of(packet.flags)
@@ -218,6 +241,7 @@ class Channel:
             if not known:  # all that it sent before this answer may be a recording
                 self.peer_boot, self._newest, self._seen = packet.boot, packet.counter, _WINDOW_MASK
                 self._first, self.release, known = packet.counter, self._addressee, True
+                self.encrypted = self._encrypts()
         if not known:
             self.hello(now, challenge)
             return False

@@ -52,6 +52,7 @@ class Exchange:
         self._opening = opening
         self._began_at = self._heard_at = now
         # Sending.
+        self._piece = MAX_PAYLOAD - wire_format.TAG_BYTES * channel.encrypted  # bytes of a message in one packet
         self._queue: deque[tuple[int, int, bytes]] = deque()  # round, flags, payload; from number `_acked` on
         self._acked = 0
         self._sent = 0
@@ -83,9 +84,9 @@ class Exchange:
         return len(self._queue)
 
     def send(self, round_: int, message: bytes, now: float) -> None:
-        while len(message) > MAX_PAYLOAD:
-            self._queue.append((round_, MORE, message[:MAX_PAYLOAD]))
-            message = message[MAX_PAYLOAD:]
+        while len(message) > self._piece:
+            self._queue.append((round_, MORE, message[: self._piece]))
+            message = message[self._piece :]
         self._queue.append((round_, 0, message))
         self._send_allowed(now)
 

@@ -11,6 +11,7 @@ from agent.grid.elements import MAX_NAME_BYTES
 
 VERSION = 1
 MAC_BYTES = 12
+TAG_BYTES = 16  # that encryption adds to a payload
 MAX_PAYLOAD = 1024  # with the longest header, a datagram still fits IPv6's least MTU of 1280
 MAX_DATAGRAM = 1232
 FRAME_OVERHEAD = 42  # Ethernet, IPv4 and UDP headers
@@ -23,7 +24,8 @@ KIND_NAMES = ("hello", "request", "data up", "data down", "data across", "start"
 POLL = 1  # answer at once
 REPLY = 2  # answers the poll whose counter is in `seq`
 MORE = 4  # the message goes on in the next packet
-CHECKS, BY_NAME = 8, 16  # in a hello, they tell the sender's release; see `releases`
+CHECKS, BY_NAME, CAN_ENCRYPT = 8, 16, 32  # in a hello, they tell the sender's release; see `releases`
+ENCRYPTED = 64  # the payload; see `cipher`
 
 HOST = "(host)"  # the far end of a daemon's control link
 STATUS = "(status)"  # the far end of its status link

@@ -50,6 +50,7 @@ class Peer(NamedTuple):
     digest: bytes = bytes(8)  # of what both ends must believe alike
     older_digest: bytes = b""  # the same, as earlier releases make it
     impairment: Impairment = Impairment()
+    must_encrypt: bool = False  # so it refuses a far end that cannot
 
     def agrees_with(self, digest: bytes) -> bool:
         return digest in (self.digest, self.older_digest)

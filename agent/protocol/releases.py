@@ -3,8 +3,9 @@
 Earlier releases will never change, so the orders of fields and the words that this module relies on are fixed.
 """
 
+import hashlib
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from enum import IntEnum
 from itertools import chain
 from math import inf
@@ -15,8 +16,8 @@ from agent.grid.area import Area
 from agent.grid.features import special_feature
 from agent.grid.horizon import Horizon
 from agent.grid.topology import Grid
-from agent.protocol.packet import BY_NAME, CHECKS
-from agent.protocol.peer import Fault, FaultKind
+from agent.protocol.packet import BY_NAME, CAN_ENCRYPT, CHECKS
+from agent.protocol.peer import KEY_BYTES, Fault, FaultKind
 from agent.runtime.method import Ability
 from agent.runtime.settings import Schedule, Settings
 
@@ -28,6 +29,7 @@ NO_HAND_OVER = (
 # after 0.2 in a `Battery`.
 _FIRST_LATER_FIELDS = ("current_kw", "limit_kind", "cost_per_mvar2h", "offsets", "curves", "charge_kw")
 _FIRST_LATER_SETTING = "step"
+_SALT_BYTES = 16
 _METER_FAULT = re.compile(r"the voltage meter at bus (.*) (?:is not being read|is stuck at .*|shows .*)", re.DOTALL)
 
 
@@ -36,7 +38,7 @@ class Release(IntEnum):
 
     V0_1 = 0
     V0_2 = CHECKS
-    CURRENT = CHECKS | BY_NAME
+    CURRENT = CHECKS | BY_NAME | CAN_ENCRYPT
 
     @classmethod
     def of(cls, flags: int) -> "Release":
@@ -45,9 +47,19 @@ class Release(IntEnum):
     def can(self, ability: Ability) -> bool:
         return self >= _SINCE[ability]
 
+    @property
+    def encrypts(self) -> bool:
+        return self >= Release.CURRENT
+
 
 _SINCE = dict.fromkeys((Ability.MAIN_LINE, Ability.GENERAL_MODEL, Ability.CHECK, Ability.HAND_OVER), Release.V0_2)
 _SINCE |= dict.fromkeys((Ability.JUDGE_METERS, Ability.LEAVE_ALONE, Ability.REPORT_UNPROBED), Release.CURRENT)
+
+
+def cannot_encrypt(release: Release) -> str:
+    """In words that follow a daemon's name."""
+    number = "0.1" if release is Release.V0_1 else "0.2"
+    return f"runs release {number}, which cannot encrypt as 'encryption: true' demands"
 
 
 def why_too_old(
@@ -107,6 +119,31 @@ def link_rows(neighbours: Iterable[Iterable[Any]], schedule: Schedule | None, ho
         later = list(vars(schedule.settings)).index(_FIRST_LATER_SETTING)
         rows.append([schedule.period_s, *values[:later], *filter(None, values[later:])])
     return [*rows, host or ()]
+
+
+def handover_for(
+    release: Release, message: dict[str, Any], host_key: bytes, random: Callable[[int], int]
+) -> dict[str, Any]:
+    """A hand-over as that release takes it. Release 0.2 gets it in the clear, so each key is hidden by a pad."""
+    if release.encrypts:
+        return message
+    nonce = random(8 * _SALT_BYTES).to_bytes(_SALT_BYTES)
+    return message | {"nonce": nonce, "keys": _padded(message["keys"], host_key, nonce)}
+
+
+def current_handover(release: Release, message: dict[str, Any], host_key: bytes) -> dict[str, Any]:
+    """A hand-over as today's host would give it."""
+    return message if release.encrypts else message | {"keys": _padded(message["keys"], host_key, message["nonce"])}
+
+
+def _padded(keys: Iterable[tuple[str, str, bytes]], host_key: bytes, nonce: bytes) -> list[tuple[str, str, bytes]]:
+    """Its own inverse."""
+    rows = []
+    for ours, far, key in keys:
+        names = f"{ours}\0{far}".encode()
+        pad = hashlib.blake2b(names, key=host_key, salt=nonce, person=b"handover", digest_size=KEY_BYTES).digest()
+        rows.append((ours, far, bytes(a ^ b for a, b in zip(key, pad, strict=True))))
+    return rows
 
 
 def current_report(release: Release, report: dict[str, Any]) -> dict[str, Any]:

@@ -85,7 +85,7 @@ def _describe(found: Row) -> str:
         health and table(("device", "Pi", "health", "readings"), health, left=(0, 1, 2, 3)),
         in_force and table(("set-point in force", "Pi", "kW", "kvar", "why", "written"), in_force, left=(0, 1, 4)),
         counted and table(("counted by device", "Pi", "counts"), counted, left=(0, 1, 2)),
-        link_rows and shortened(("link", "Pi", "state", "RTT ms", "loss"), link_rows, left=(0, 1, 2)),
+        link_rows and shortened(("link", "Pi", "state", "RTT ms", "loss", "payloads"), link_rows, left=(0, 1, 2, 5)),
         units and shortened(("last computed", "Pi", "kW", "kvar"), units, left=(0, 1)),
         counts and table(("packets of Pi", *(name.replace("_", " ") for name in OUTCOMES)), counts),
     ]
@@ -138,4 +138,5 @@ def _setpoint_row(name: str, device: Row) -> tuple[str, ...]:
 
 def _link_row(name: str, link: Row) -> tuple[str, ...]:
     ends = f"{link['bus']} to {link['neighbour']}"
-    return ends, name, link["state"], _shown(link["rtt_ms"], "{:.1f}"), _shown(link["loss"], "{:.0%}")
+    probed = _shown(link["rtt_ms"], "{:.1f}"), _shown(link["loss"], "{:.0%}")
+    return ends, name, link["state"], *probed, "encrypted" if link["encrypted"] else "in the clear"

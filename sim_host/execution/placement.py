@@ -51,6 +51,7 @@ class Testbed:
     control: Control = Control()  # noqa: RUF009 (immutable)
     feedback: Mapping[str, Any] = field(default_factory=dict)  # the `Settings` for it, if voltages are measured
     applied_elsewhere: Collection[str] = ()  # the units and taps whose set-points the user applies by other means
+    encryption: bool = False  # of the lines' links too
 
     @property
     def driven(self) -> frozenset[str]:
@@ -155,11 +156,12 @@ def place(testbed: Testbed, partition: Mapping[str, Hashable] | None = None) -> 
             control=(pi.control or testbed.control) if pi.id in testbed.devices else Control(),
             schedule=testbed.schedule if any(area.source for area in own) else None,
             left_alone=tuple(unit.id for area in own for unit in area.generators if unit.id in left_alone),
+            encryption=testbed.encryption,
         )
         daemons.append(replace(config, horizon=feeder.horizon.of(config)) if feeder.horizon else config)
     host_areas = held.get(HOST, [])
     host_peers = [
-        line_peer(across(port), area.lines, line_keys([port]))
+        line_peer(across(port), area.lines, line_keys([port]), testbed.encryption)
         for area in host_areas
         for port in area.ports
         if port.neighbour in owner

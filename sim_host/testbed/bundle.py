@@ -32,7 +32,7 @@ MOST_BUSES_WITHOUT_SCIPY = 50  # on one Pi; the general model's dense system gro
 _MANIFEST_LINE = re.compile(rf"^([0-9a-f]{{64}})  ((?:wheels/|packages/)?{_FILE_NAME})$", re.ASCII | re.MULTILINE)
 _LONGEST_NAME = 48
 
-REQUIREMENTS = ("asyncio-dgram>=3.0,<4", "msgpack>=1.0.5", "numpy>=1.26", "pyyaml>=6.0")
+REQUIREMENTS = ("asyncio-dgram>=3.0,<4", "msgpack>=1.0.5", "numpy>=1.26", "pynacl>=1.5", "pyyaml>=6.0")
 
 # The wheel keeps the project's name, so that a user's method that depends on edge-opf is satisfied by it.
 _VERSION = f"{agent.__version__}+agent"

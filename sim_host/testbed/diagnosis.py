@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 from agent import __version__
 from agent.daemon.config import AgentConfig
+from agent.daemon.host_link import ENCRYPTION_DROPPED
 from agent.devices.config import UNPROTECTED
 from agent.grid.elements import voltage_places
 from agent.grid.limits import measured_excess, voltage_breach
@@ -61,7 +62,10 @@ def diagnose(placement: Placement, respondents: Sequence[Respondent], at_host: b
     for member in members:
         pi, _, said = member
         answer = said.answer
-        links = [link | {"problem": _link_problem(link, member, at)} for link in answer.get("links", ())]
+        links = [
+            link | {"encrypted": link.get("encrypted", False), "problem": _link_problem(link, member, at)}
+            for link in answer.get("links", ())
+        ]
         troubles = [
             *(_own_troubles(placement, member) if answer else [_why_silent(member, told) or silence]),
             *(Trouble(problem) for device in answer.get("devices", ()) for problem in _device_problems(device)),
@@ -80,6 +84,7 @@ def diagnose(placement: Placement, respondents: Sequence[Respondent], at_host: b
                 "problems": ["; ".join(filter(None, trouble)) for trouble in troubles],
                 "remarks": list(_remarks(member, faulty=bool(troubles))) if answer else [],
                 "rtt_ms": said.rtt_ms,
+                "encrypted": said.channel.encrypted if answer else None,  # its host link is as its status link
                 **{key: answer.get(key) for key in ("version", "running", "runs", "last", "packets", "peak_rss_mib")},
                 "setpoints": [{"id": name, "p_kw": p, "q_kvar": q} for name, p, q in answer.get("setpoints", ())],
                 "ignored_meters": list(answer.get("ignored_meters", ())),
@@ -117,6 +122,8 @@ def _own_troubles(placement: Placement, member: _Member) -> Iterator[Trouble]:
     elif said.channel.disagrees and "links" in said.answer:
         if said.answer["devices_digest"] != config.devices_digest():
             yield Trouble("its devices are not those of the testbed file", "deploy again")
+        if said.answer.get("encryption") and not config.encryption:
+            yield Trouble(ENCRYPTION_DROPPED, "put that back, or deploy again")
         if placement.testbed.schedule:
             yield Trouble("it has a stale config, which scheduled runs use", "deploy again")
         elif (installed := said.answer["host"]) != str(config.host or ""):
@@ -153,6 +160,9 @@ def _remarks(member: _Member, faulty: bool) -> Iterator[str]:
         yield f"it runs {answer.get('version')} and this host {__version__}; deploy again"
     if said.complete and "links" not in answer:
         yield "its daemon is too old to report on its links and devices; deploy again"
+    if not said.channel.encrypted:
+        why = "its release cannot encrypt" if member.config.keys else "authentication is off"
+        yield f"all its links are in the clear, because {why}"
     if said.channel.disagrees and not faulty:
         yield "its installed config differs from the testbed file, so the host hands it its part for each run"
     if said.channel.seen_at:

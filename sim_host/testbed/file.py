@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from agent.algorithms import find_method
-from agent.daemon.config_file import read_address, read_impairment, read_key, read_schedule
+from agent.daemon.config_file import check_encryption, read_address, read_impairment, read_key, read_schedule
 from agent.daemon.udp import is_loopback
 from agent.devices.config import Device
 from agent.devices.schema import device_problems, read_control, read_devices, sharing_problems
@@ -51,6 +51,8 @@ def load_testbed(
     pis = tuple(_read_pi(row, packages) for row in pi_rows)
     links = [(row.texts("between"), read_impairment(row)) for row in link_rows]
     authenticated = root.flag("authentication", True) and with_secret
+    encryption = root.flag("encryption", False)
+    check_encryption(root)
     schedule, elsewhere = read_schedule(root), root.texts("applied_elsewhere")
     control = read_control(root, schedule, any("devices" in row for row in pi_rows))
     attached = [read_devices(row, control) for row in pi_rows]
@@ -74,7 +76,7 @@ def load_testbed(
         dealt = tuple(pi._replace(buses=own, first_bus=pi.id) for pi, own in zip(pis, groups, strict=False))
         impaired = {frozenset(between): impairment for between, impairment in links}
         secret = _secret(path, False) if authenticated else None
-        return Testbed(feeder, host, dealt, secret, impaired, None, devices, control, feedback, elsewhere)
+        return Testbed(feeder, host, dealt, secret, impaired, None, devices, control, feedback, elsewhere, encryption)
     owner = _owners(feeder, host, pis, pi_rows)
     impairments = _impairments(feeder, owner, links, link_rows)
     if len(owner) < len(feeder.buses) and (host is None or (schedule and deploying)):
@@ -97,7 +99,7 @@ def load_testbed(
     if deploying and schedule:
         _check_schedule(feeder, schedule, pis, root.place("schedule"))
     secret = _secret(path, deploying) if authenticated else None
-    return Testbed(feeder, host, pis, secret, impairments, schedule, devices, control, feedback, elsewhere)
+    return Testbed(feeder, host, pis, secret, impairments, schedule, devices, control, feedback, elsewhere, encryption)
 
 
 def secret_path(testbed: Path) -> Path:

@@ -101,7 +101,7 @@ class Inquiry:
         pi.unanswered += 1
         if channel.peer_boot is None or pi.unanswered % HELLO_EVERY == 0:
             channel.hello(now)
-        if channel.peer_boot is not None:
+        if channel.peer_boot is not None and not channel.lacks_cipher:  # or it would answer in the clear
             request = {"inquiry": pi.inquiry, "piece": len(pi.pieces), "probe": pi.probing}
             is_summary = pi.probing == NOTHING and not channel.release.can(Ability.REPORT_UNPROBED)
             channel.send(REQUEST, b"" if is_summary else msgpack.packb(request))

@@ -10,7 +10,7 @@ from math import exp, inf, log
 from typing import TypeVar
 
 from agent.protocol.exchange import AHEAD
-from agent.protocol.packet import CONTROL, HELLO, HOST, POLL, REPLY, REQUEST, START, STATUS, STOP, Packet
+from agent.protocol.packet import CONTROL, ENCRYPTED, HELLO, HOST, POLL, REPLY, REQUEST, START, STATUS, STOP, Packet
 from agent.protocol.peer import Address
 from sim_host.traffic.layers import Sighting, addresses
 
@@ -124,6 +124,7 @@ class Direction:
         self.ends: tuple[Address, Address] | None = None  # as in its first packet
         self.sizes: list[defaultdict[int, int]] = [defaultdict(int) for _ in range(CONTROL + 1)]  # packets, by kind
         self.volume: defaultdict[int, int] = defaultdict(int)  # bytes, by interval
+        self.encrypted: defaultdict[int, int] = defaultdict(int)  # packets, by size
         self.resends = 0
         self.polls = 0
         self.requests = 0
@@ -182,6 +183,8 @@ class Analysis:
         if self.last - self.first > self._widen_at:
             self._widen()
         way.sizes[kind][size] += 1
+        if flags & ENCRYPTED:
+            way.encrypted[size] += 1
         way.volume[int((time - self.origin) // self.interval)] += size
         if kind in (HELLO, STOP) or STATUS in (sender, receiver):
             return NEW

@@ -12,11 +12,12 @@ from agent.protocol import packet as ours
 
 _KINDS = dict(enumerate(ours.KIND_NAMES))
 _FLAGS = {ours.POLL: "poll", ours.REPLY: "reply", ours.MORE: "more", ours.CHECKS: "checks", ours.BY_NAME: "by_name"}
+_FLAGS |= {ours.CAN_ENCRYPT: "can_encrypt", ours.ENCRYPTED: "encrypted"}
 
 
 class _DataField(StrField):
     def i2repr(self, pkt: Any, x: bytes) -> str:
-        return repr(pkt.values or pkt.content or x)
+        return f"<{len(x)} encrypted bytes>" if pkt.encrypted else repr(pkt.values or pkt.content or x)
 
 
 class EdgeOPF(Packet):
@@ -43,14 +44,20 @@ class EdgeOPF(Packet):
     ]
 
     @property
+    def encrypted(self) -> bool:
+        return bool(int(self.flags) & ours.ENCRYPTED)
+
+    @property
     def values(self) -> list[float]:
-        """The numbers of a data packet."""
-        return list(ours.unpack_floats(self.data)) if ours.DATA_UP <= self.kind <= ours.DATA_ACROSS else []
+        """The numbers of a data packet in the clear."""
+        is_data = ours.DATA_UP <= self.kind <= ours.DATA_ACROSS
+        return list(ours.unpack_floats(self.data)) if is_data and not self.encrypted else []
 
     @property
     def content(self) -> dict[str, object]:
-        """The map of a start, stop or control packet; empty for a piece of a longer message."""
-        return ours.unpack_map(self.data) if self.kind in (ours.START, ours.STOP, ours.CONTROL) else {}
+        """The map of a start, stop or control packet in the clear; empty for a piece of a longer message."""
+        is_map = self.kind in (ours.START, ours.STOP, ours.CONTROL)
+        return ours.unpack_map(self.data) if is_map and not self.encrypted else {}
 
     def do_dissect(self, s: bytes) -> bytes:
         if (packet := ours.decode(s)) is None:

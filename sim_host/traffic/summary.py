@@ -54,7 +54,9 @@ def summarise(
         "start_time": analysis.first if ways else None,
         "seconds": round(max(analysis.last - analysis.first, 0.0), 6),
         "run_seconds": round(run_seconds, 6),
-        **{key: total[key] for key in ("kinds", "mbit_s", "rounds", "bytes_per_round", "resends", "polls")},
+        **{
+            key: total[key] for key in ("kinds", "encrypted", "mbit_s", "rounds", "bytes_per_round", "resends", "polls")
+        },
         **_dialogue(ways),
         "warnings": notes,
         "agents": [_agent(name, *members, run_seconds) for name, members in agents.items()],
@@ -162,10 +164,12 @@ def _volume(ways: Sequence[Direction], run_seconds: float) -> Summary:
     by_kind = _sizes(ways)
     sizes: Counter[int] = Counter()
     hellos: Counter[int] = Counter()
+    encrypted: Counter[int] = Counter()
     for part in by_kind.values():
         sizes.update(part)
     for way in ways:
         hellos.update(way.sizes[HELLO])
+        encrypted.update(way.encrypted)
     total, kinds = _count(sizes), {kind: _count(part) for kind, part in by_kind.items()}
     working = total["bytes"] - kinds["control"]["bytes"]
     rounds = max((max(way.rounds, way.back.rounds) for way in ways if way.is_line), default=0)
@@ -183,6 +187,7 @@ def _volume(ways: Sequence[Direction], run_seconds: float) -> Summary:
         "bytes_per_round": round(working / rounds, 1) if rounds else None,
         "resends": sum(way.resends for way in ways),
         "polls": sum(way.polls for way in ways),
+        "encrypted": _count(encrypted),
     }
 
 

@@ -59,7 +59,7 @@ def _links(pi: Entry, traffic: Sequence[Sequence[Any]]) -> Iterator[Entry]:
     rows = list(pi["links"] or ())
     if (pi["name"], HOST) in counted:
         unprobed = {"state": "not probed", "rtt_ms": None, "loss": None, "problem": "", "to_host": True}
-        rows.append({"bus": pi["name"], "neighbour": HOST} | unprobed)
+        rows.append({"bus": pi["name"], "neighbour": HOST, "encrypted": pi["encrypted"]} | unprobed)
     for link in rows:
         yield link | {"pi": pi["name"], "traffic": counted.get((link["bus"], link["neighbour"]))}
 

@@ -16,6 +16,7 @@ from agent.daemon.core import DaemonCore
 from sim_host import run
 from sim_host.execution.placement import place
 from sim_host.testbed.file import load_testbed
+from tests.agent.protocol.documented import decrypted
 from tests.releases.stored import MAY_DIFFER, RELEASES, Pis, assert_holds, cases, key_paths, read, releases
 from tests.support import ROOT, host_json, wait_until
 
@@ -134,6 +135,20 @@ def test_a_run_that_needs_a_hand_over_names_the_pi_that_is_too_old(release, copy
     assert result.message.startswith("bus school has the config of another experiment, and its release 0.1 cannot")
 
 
+@releases(slow=["0.1"])
+def test_encryption_names_the_pi_that_cannot_and_status_the_links_in_the_clear(release, copy):
+    with Pis(copy, "hosted") as pis:
+        pis.start(["new", "new", "old"])
+        before = host_json("status", pis.file, "--timeout", 30)["pis"]
+        pis.file.write_text(f"{pis.file.read_text()}\nencryption: true\n")
+        result = run(pis.file, timeout=600, pcap=copy / "run.pcap")
+    assert [pi["encrypted"] for pi in before] == [True, True, False]
+    assert "all its links are in the clear, because its release cannot encrypt" in before[2]["remarks"]
+    assert result.status == "not_converged"
+    assert result.message.startswith(f"bus school runs release {release.name}, which cannot encrypt")
+    assert b"timeout" not in (copy / "run.pcap").read_bytes()  # which every job's first packet holds
+
+
 @pytest.mark.parametrize("release", RELEASES[1:2], ids=lambda release: release.name)
 def test_a_plan_names_the_pi_that_would_ignore_its_own_conditions(release, copy):
     def planned(column, *options, code=0):
@@ -154,21 +169,22 @@ def test_a_request_as_the_old_status_sends_it_gets_the_summary_in_one_packet(rel
     core = DaemonCore(plan.daemons[0], Random(0).getrandbits)
     core.status_link.answer(SimpleNamespace(payload=b"", counter=9), 0.0)
     ((_, datagram),) = core.endpoint.wire.out
-    kind, *_, seq, payload, _ = msgpack.unpackb(datagram)[4:]
+    kind, *_, seq, _, _ = msgpack.unpackb(datagram)[4:]
     assert (kind, seq) == (CONTROL, 9)
     keys = {"version", "packets", "runs", "running", "peak_rss_mib", "last", "setpoints", "faults"}
-    assert msgpack.unpackb(payload).keys() == keys
+    assert msgpack.unpackb(decrypted(datagram, plan.daemons[0].host_key)).keys() == keys
 
 
-def reports(capture):
+def reports(capture, daemons=()):
     """The daemons' reports to the host, put together as docs/protocol.md describes."""
+    keys = {daemon.name: daemon.host_key for daemon in daemons}
     streams, data, at = defaultdict(dict), capture.read_bytes(), 24  # a pcap file's header
     while at < len(data):
         end = at + 16 + int.from_bytes(data[at + 8 : at + 12], "little")
-        packet, at = msgpack.unpackb(data[at + 16 + 42 : end]), end  # after the record's, Ethernet, IPv4 and UDP
-        kind, sender, receiver, job, _, flags, _, _, seq, payload = packet[4:14]
+        datagram, at = data[at + 16 + 42 : end], end  # after the record's, Ethernet, IPv4 and UDP
+        kind, sender, receiver, job, _, flags, _, _, seq = msgpack.unpackb(datagram)[4:13]
         if (kind, receiver) == (CONTROL, "(host)"):
-            streams[sender, job][seq] = (payload, flags & MORE)
+            streams[sender, job][seq] = (decrypted(datagram, keys.get(sender)), flags & MORE)
     for stream in streams.values():
         pieces = b""
         for _, (payload, more) in sorted(stream.items()):
@@ -195,7 +211,7 @@ def test_todays_daemons_report_only_what_the_old_host_accepts(release, copy):
             pis.start(["new"] * len(pis.names))
             for options, status in endings:
                 assert run(pis.file, pcap=copy / "run.pcap", **options).status == status
-                found = list(reports(copy / "run.pcap"))
+                found = list(reports(copy / "run.pcap", place(load_testbed(pis.file)).daemons))
                 assert len(found) >= len(pis.names)
                 for report in found:
                     outcome = report["outcome"]

@@ -8,7 +8,7 @@ from typing import Any
 import msgpack
 
 from agent.daemon.config import AgentConfig
-from agent.daemon.host_link import NONCE_BYTES, handover
+from agent.daemon.host_link import handover
 from agent.grid.conditions import NO_READINGS, Conditions, Readings, under
 from agent.protocol import events, releases
 from agent.protocol.area_agent import RESTART, RUN_ID_BITS
@@ -195,6 +195,9 @@ class Coordinator:
             Exchange(channel, self._settings.job, CONTROL, now, timeout=timeout, opening=self._order_for(daemon))
             for channel, daemon in zip(self.controls, self.placement.daemons, strict=True)
         ]
+        for port, channel in enumerate(self.controls):
+            if channel.lacks_cipher:  # as an earlier job found; it must not pass for a silent Pi
+                self._refuse_blocked(port, now)
         self._start_when_ready(now)
 
     def _order_for(self, daemon: AgentConfig) -> bytes:
@@ -217,8 +220,8 @@ class Coordinator:
         if why := releases.why_too_old(channel.release, feeder.whole, self._settings, stale, daemon, daemon.horizon):
             self._refuse(port, why, now)
         elif stale or daemon.horizon:
-            nonce = self.endpoint.wire.random(8 * NONCE_BYTES).to_bytes(NONCE_BYTES)
-            exchange.send(0, msgpack.packb(handover(daemon, nonce)), now)
+            part = releases.handover_for(channel.release, handover(daemon), daemon.host_key, self.endpoint.wire.random)
+            exchange.send(0, msgpack.packb(part), now)
         else:
             self._ready.add(port)
 
@@ -261,7 +264,7 @@ class Coordinator:
 
     def _on_session(self, port: int, restarted: bool, now: float) -> None:
         if self.controls[port].blocked:
-            self._refuse(port, releases.NO_HAND_OVER, now)
+            self._refuse_blocked(port, now)
         elif not (restarted and self.exchanges[port].heard):
             self.exchanges[port].retry(now, flags=0)
         elif self.restarts < MOST_RESTARTS:
@@ -289,6 +292,11 @@ class Coordinator:
 
     def _refuse(self, port: int, why: str, now: float) -> None:
         self.finish(now, Outcome("not_converged", message=f"{self.placement.daemons[port].title} {why}"))
+
+    def _refuse_blocked(self, port: int, now: float) -> None:
+        channel = self.controls[port]
+        too_old = f"{releases.cannot_encrypt(channel.release)}; {releases.UPGRADE}"
+        self._refuse(port, too_old if channel.lacks_cipher else releases.NO_HAND_OVER, now)
 
     def _give_up(self, port: int, why: str, now: float) -> None:
         daemons = self.placement.daemons

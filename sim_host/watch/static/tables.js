@@ -89,6 +89,7 @@ export const TABLES = {
       text("link", (link) => `${link.bus} to ${link.neighbour}`),
       text("Pi", (link) => link.pi),
       text("state", (link) => link.state),
+      text("payloads", (link) => (link.encrypted ? "encrypted" : "in the clear")),
       number("RTT (ms)", (link) => fixed(link.rtt_ms, 1)),
       number("loss (%)", (link) => fixed(link.loss === null ? null : 100 * link.loss, 0)),
       chart("loss", (canvas, link, past) =>

@@ -42,7 +42,7 @@ def test_every_change_of_one_field_of_a_row_gives_another_digest():
 
 @pytest.mark.parametrize(
     ("flags", "release", "digest"),
-    [(0, "V0_1", b"position"), (8, "V0_2", b"position"), (24, "CURRENT", b"by name."), (56, "CURRENT", b"by name.")],
+    [(0, "V0_1", b"position"), (8, "V0_2", b"position"), (56, "CURRENT", b"by name."), (184, "CURRENT", b"by name.")],
 )
 def test_a_hello_is_answered_with_the_digest_that_its_sender_knows(flags, release, digest):
     wire = Wire(random.Random(0).getrandbits)

@@ -20,6 +20,7 @@ from sim_host.execution.placement import Pi, Testbed, place
 from sim_host.execution.simulation.simulator import Faults
 from sim_host.execution.simulation.trials import problem_in_run
 from sim_host.testbed.file import load_testbed
+from tests.agent.protocol.documented import decrypted
 from tests.support import ROOT, column, host, host_json, random_feeder, random_mesh
 
 SMALL = load_feeder(ROOT / "configs/small-feeder.yaml")
@@ -94,12 +95,12 @@ def test_a_pi_with_a_device_refuses_a_run_that_changes_what_it_is(feeder, bus, w
     (wanted,) = place(rack(feeder, [[bus]], **site, control=Control(write=True))).daemons
     if words:
         with pytest.raises(InputError, match=words):
-            accept(installed, handover(wanted, bytes(16)))
+            accept(installed, handover(wanted))
     else:
-        part = accept(installed, handover(wanted, bytes(16)))
+        part = accept(installed, handover(wanted))
         assert (part.generators, part.keys["farm", "mill"]) == (wanted.generators, wanted.keys["farm", "mill"])
         with pytest.raises(InputError, match="its devices are not those of the testbed file"):
-            accept(installed, handover(replace(wanted, devices=()), bytes(16)))
+            accept(installed, handover(replace(wanted, devices=())))
 
 
 @pytest.fixture
@@ -133,7 +134,7 @@ def test_compare_uses_the_rack(named):
     assert "bytes/Pi" in host("compare", "case141-dg", *options).stdout
 
 
-def test_a_capture_holds_no_key_and_a_pi_hears_of_its_own_load_alone(named, tmp_path):
+def test_a_capture_holds_no_key_or_load_and_a_pi_hears_of_its_own_load_alone(named, tmp_path):
     feeder = load_feeder("case22")
     feeder = replace(feeder, buses=tuple(bus._replace(p_kw=10 + int(bus.id) * 1.0101) for bus in feeder.buses))
     assert run(named.file, feeder=feeder, edge="5,6", pcap=tmp_path / "x.pcap").status == "converged"
@@ -142,7 +143,9 @@ def test_a_capture_holds_no_key_and_a_pi_hears_of_its_own_load_alone(named, tmp_
     keys = [bed.secret, *(key for daemon in place(bed).daemons for key in daemon.keys.values())]
     assert not any(form in b"".join(datagrams) for key in keys for form in (key[:8], key[:8].hex().encode()))
     to_ada = [data for data in datagrams if (decode(data).sender, decode(data).receiver) == (HOST, "ada")]
-    assert [bus.id for bus in feeder.buses if repr(bus.p_kw).encode() in b"".join(to_ada)] == ["5"]
+    heard = b"".join(decrypted(data, place(bed).daemons[0].host_key) for data in to_ada)
+    assert [bus.id for bus in feeder.buses if repr(bus.p_kw).encode() in heard] == ["5"]
+    assert not [bus.id for bus in feeder.buses if repr(bus.p_kw).encode() in b"".join(datagrams)]
     assert sum(len(data) + 42 for data in to_ada) < 5000
 
 

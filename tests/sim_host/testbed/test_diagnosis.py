@@ -175,3 +175,16 @@ def test_a_long_report_comes_in_pieces_through_loss():
     ids = [bus.id for bus in FEEDER.buses]
     pis = Rack(plan(a=tuple(ids[::2]), b=tuple(ids[1::2])), loss=0.2, duplication=0.2).status()
     assert len(pis[0]["links"]) == len(pis[1]["links"]) > 10
+
+
+@pytest.mark.parametrize("encryption", [False, True])
+def test_the_links_in_the_clear_are_named(encryption):
+    pis = Rack(plan(encryption=encryption)).status()
+    assert [pi["encrypted"] for pi in pis] == [True, True]
+    assert {link["encrypted"] for pi in pis for link in pi["links"]} == {encryption}
+    assert ("in the clear" in _describe({"pis": pis, "notes": []})) != encryption
+
+
+def test_a_pi_that_would_refuse_a_run_in_the_clear_has_a_problem():
+    for pi in Rack(plan(encryption=True)).status(plan()):
+        assert pi["problem"].startswith("it was deployed with 'encryption: true'")
