@@ -3,8 +3,6 @@
 from dataclasses import replace
 from math import inf
 
-from agent.feedback import MOST_RUNS
-from agent.pieces import boundary_in
 from agent.protocol.area_agent import Agent
 from agent.protocol.run import Run
 from agent.runtime.settings import Schedule
@@ -37,8 +35,11 @@ class Timetable:
 
     def converged(self, run: Run, now: float) -> None:
         feedback = run.outcome and run.outcome.feedback
-        if run.leads and feedback and feedback.again and self._runs_in_period < MOST_RUNS:
-            self._repeat_at = now + run.settings.settling_s
+        if run.leads and feedback and feedback.again:
+            from agent.feedback import MOST_RUNS  # only now, to save memory
+
+            if self._runs_in_period < MOST_RUNS:
+                self._repeat_at = now + run.settings.settling_s
 
     def keep(self, agent: Agent, has_job: bool, now: float) -> float:
         """Start a run if one is due. Returns when to ask again."""
@@ -61,6 +62,8 @@ class Timetable:
 
     def _watch(self, agent: Agent, schedule: Schedule, busy: bool, now: float) -> float:
         """A link is lost when no challenge has been echoed for the timeout, so one that works one way is lost too."""
+        from agent.pieces import boundary_in  # only now, to save memory
+
         timeout = schedule.settings.timeout
         self._watched_since = min(self._watched_since, now)
         self._busy_at = now if busy else self._busy_at

@@ -1,4 +1,7 @@
-"""One area's life from run to run: it joins the run that its parent starts, drives the method, and ends."""
+"""One area's life from run to run: it joins the run that its parent starts, drives the method, and ends.
+
+The agents' check, feedback and pieces are imported by the runs that use them, to save a daemon's memory.
+"""
 
 from collections import deque
 from collections.abc import Sequence
@@ -11,13 +14,10 @@ import msgpack
 from agent.algorithms import find_method
 from agent.algorithms.suitability import as_keys, objection
 from agent.errors import InputError
-from agent.feedback import corrected
 from agent.grid.area import Area
 from agent.grid.conditions import Readings
 from agent.grid.layouts import Layouts
 from agent.grid.problem import as_measured
-from agent.peer_check import checked
-from agent.pieces import in_pieces, ports_to_leave
 from agent.protocol.channel import Channel, Wire
 from agent.protocol.events import Event, PacketReceived, RunEnded, RunOpened
 from agent.protocol.exchange import Exchange
@@ -80,6 +80,8 @@ class Agent:
             settings, refusal = Settings(job=job if isinstance(job, int) else 0), f"bus {self.area.name}: {error}"
         run = self.run = Run(run_id, self.area, settings, now, round_began=now, leads=start is None)
         if settings.carry_on:
+            from agent.pieces import ports_to_leave
+
             parent = {number for number, port in enumerate(self.area.ports) if port.role == "parent"}
             run.lost = frozenset(self.lost | parent if run.leads else self.lost - parent)
             run.left = ports_to_leave(self.area, run.lost, self.memory)
@@ -104,10 +106,16 @@ class Agent:
         if run is self.run and not run.stop:
             method, area = find_method(run.settings.algorithm), as_measured(self.area, readings)
             if not run.settings.job:  # no host will check the answer
+                from agent.peer_check import checked
+
                 method = checked(method)
             if run.settings.feedback:
+                from agent.feedback import corrected
+
                 method = corrected(method, readings)
             if run.settings.carry_on:
+                from agent.pieces import in_pieces
+
                 method = in_pieces(method, run.lost, run.leave)
             run.task = Task(method, area, run.settings, self._backend, self.memory, self._layouts)
             run.task.links.can = lambda port, ability: self.channels[port].release.can(ability)

@@ -72,6 +72,7 @@ def test_encryption_without_keys_is_refused(tmp_path):
             load(file)
 
 
+@pytest.mark.slow
 def test_a_capture_holds_nothing_readable_and_is_counted_whole(lab, tmp_path):
     lab.deploy("case22", [["4"], ["5"]], extra="encryption: true")
     lab.start()

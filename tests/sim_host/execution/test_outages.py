@@ -71,7 +71,7 @@ def test_writes_are_checked_and_control_returns(count, wrong_answers):
 
 @pytest.mark.slow
 def test_it_catches_a_check_that_passes_everything(wrong_answers, monkeypatch):
-    monkeypatch.setattr("agent.protocol.area_agent.checked", lambda method: method)
+    monkeypatch.setattr("agent.peer_check.checked", lambda method: method)
     assert any("did not pass its check" in trial.problem for trial in sweep(40))
 
 
