@@ -17,7 +17,7 @@ from typer import Argument, Option
 
 from agent.errors import InputError
 from agent.formats.files import write_atomically
-from agent.protocol.packet import DATA_ACROSS, DATA_UP, KIND_NAMES, MORE, POLL, REPLY, Packet
+from agent.protocol.packet import DATA_ACROSS, DATA_UP, ENCRYPTED, KIND_NAMES, MORE, POLL, REPLY, TAG_BYTES, Packet
 from sim_host.cli import options as o
 from sim_host.cli.traffic_display import PACKET_HEADER, REFRESH, describe, live_view, packet_line, screen
 from sim_host.saving import Row, csv_text, make_folder
@@ -28,7 +28,7 @@ from sim_host.traffic.reader import Capture
 from sim_host.traffic.summary import FORMAT, TABLES, Summary, analyse, flatten, rows_of, summarise
 
 USUAL_LIMIT = 40
-_FLAGS = {POLL: "poll", REPLY: "reply", MORE: "more"}
+_FLAGS = {POLL: "poll", REPLY: "reply", MORE: "more", ENCRYPTED: "encrypted"}
 _listing = partial(Option, rich_help_panel="List of packets")
 _live = partial(Option, rich_help_panel="Live")
 _output = partial(Option, rich_help_panel="Output")
@@ -155,6 +155,7 @@ def _packet_rows(sightings: Iterable[Sighting], wanted: Callable[[Packet], bool]
         if wanted(packet):
             source, destination = addresses(frame, ip, udp)
             is_data = DATA_UP <= packet.kind <= DATA_ACROSS
+            tag_bytes = TAG_BYTES if packet.flags & ENCRYPTED else 0
             yield {
                 "time": round(when - origin, 6),
                 "source": str(source),
@@ -164,7 +165,7 @@ def _packet_rows(sightings: Iterable[Sighting], wanted: Callable[[Packet], bool]
                 "kind": KIND_NAMES[packet.kind],
                 "frame_bytes": size,
                 "payload_bytes": len(packet.payload),
-                "values": len(packet.payload) // 8 if is_data else 0,
+                "values": max(len(packet.payload) - tag_bytes, 0) // 8 if is_data else 0,
                 **{name: getattr(packet, name) for name in ("run", "round", "seq", "have", "want")},
                 "flags": " ".join(name for bit, name in _FLAGS.items() if packet.flags & bit),
                 "repeat": analysis.add(when, size, packet),

@@ -116,7 +116,8 @@ def _headline(summary: Summary) -> str:
     lines = [f"{summary['packets']:,} packets, {summary['bytes']:,} bytes in {summary['seconds']:.2f} s"]
     if summary["rounds"]:
         lines[0] += f"; {summary['rounds']:,} rounds in {summary['run_seconds']:.2f} s; {summary['resends']:,} resends"
-    for key, label in (("duplicates", "of these, captured twice"), ("other", "other traffic")):
+    labels = {"encrypted": "of these, encrypted", "duplicates": "of these, captured twice", "other": "other traffic"}
+    for key, label in labels.items():
         if summary[key]["packets"]:
             lines.append(f"{label}: {summary[key]['packets']:,} packets, {summary[key]['bytes']:,} bytes")
     return "\n".join(lines)

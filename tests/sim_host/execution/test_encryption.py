@@ -87,6 +87,10 @@ def test_a_capture_holds_nothing_readable_and_is_counted_whole(lab, tmp_path):
     figures = analyse(capture)
     assert (figures["packets"], figures["encrypted"]["packets"]) == (len(packets), len(carrying))
 
+    listed = host_json("traffic", capture, "--packets", "--limit", 0)["listing"]
+    counted = [row["values"] for row in listed if "encrypted" in row["flags"] and row["kind"] == "data up"]
+    assert sorted(counted) == sorted((len(p.data) - 16) // 8 for p in carrying if p.kind == DATA_UP)
+
     _, leaf = place(load_testbed(lab.file)).daemons
     sent = [decrypted(bytes(p), leaf.keys["5", "4"]) for p in carrying if (p.sender, p.kind) == ("5", DATA_UP)]
     numbers = {value for message in sent for value in floats(len(message) // 8).unpack(message) if value % 1}
