@@ -10,6 +10,8 @@ import time
 from dataclasses import replace
 from pathlib import Path
 
+import pytest
+
 from agent.grid.elements import Bus, Generator, Line
 from sim_host import Feeder, load_feeder
 from sim_host.model.validate import validate
@@ -21,6 +23,11 @@ ROOT = Path(__file__).parent.parent
 BIN = Path(sys.executable).parent
 INF = math.inf
 SOURCE = Generator("grid", "1", -INF, INF, -INF, INF, INF, 0.04, 20.0, vm_pu=1.03, source=True)
+
+
+def seeds(quick, slow):
+    """So many for the quick suite, and so many more for the slow one."""
+    return [*range(quick), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(quick, quick + slow))]
 
 
 def host(*arguments, timeout=300, **options):

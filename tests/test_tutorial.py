@@ -5,6 +5,8 @@ import re
 import shlex
 import subprocess
 
+import pytest
+
 from tests.support import BIN, ROOT, free_ports, wait_until
 
 BLOCK = re.compile(r"(?:Save\s+this\s+as\s+`(?P<file>[^`]+)`:\s+)?^```(?P<kind>\w+)\n(?P<text>.*?)^```", re.M | re.S)
@@ -61,6 +63,7 @@ class Terminal:
             job.wait()
 
 
+@pytest.mark.slow
 def test_the_tutorial_prints_what_it_shows(tmp_path):
     page = on_free_ports((ROOT / "docs/tutorial.md").read_text())
     terminal, entered = Terminal(tmp_path), []

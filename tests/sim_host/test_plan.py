@@ -121,6 +121,7 @@ def test_with_no_battery_each_period_is_its_own_solve(profile):
 
 
 @pytest.mark.parametrize("make", [random_feeder, random_mesh])
+@pytest.mark.slow
 def test_on_random_grids_a_battery_too_small_to_matter_leaves_each_period_to_ipopt(profile, make):
     """Every period then shares one Newton system, whose buses are eliminated in batches."""
     for seed in range(12):

@@ -23,6 +23,7 @@ def test_it_comes_near_ipopt(objective, areas, gap):
     assert -1e-4 < result.value / solve_central(FEEDER, objective).value - 1 < gap
 
 
+@pytest.mark.slow
 def test_der_with_damping():
     feeder = with_overrides(with_pv(load_feeder("case22"), 0.5, 10), 1.03, (0.95, 1.05))
     units = [unit if unit.source else unit._replace(q_min_kvar=0, q_max_kvar=0) for unit in feeder.generators]

@@ -10,7 +10,7 @@ from agent.runtime.settings import Settings
 from sim_host.execution.in_memory import run_in_process
 from sim_host.execution.numba_backend import COMPILER
 from sim_host.execution.placement import cut_feeder
-from tests.support import checked_result, random_feeder
+from tests.support import checked_result, random_feeder, seeds
 
 
 def answer(feeder, algorithm, labels, backend=INTERPRETER):
@@ -22,7 +22,7 @@ def answer(feeder, algorithm, labels, backend=INTERPRETER):
 
 
 @pytest.mark.parametrize("algorithm", ["pds", "admm", "newton"])
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", seeds(2, 4))
 def test_any_cut_gives_the_same_bits(algorithm, seed):
     feeder, dice = random_feeder(seed, 20), random.Random(seed)
     whole = answer(feeder, algorithm, {})

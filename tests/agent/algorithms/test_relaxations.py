@@ -31,6 +31,7 @@ def assert_optimal(feeder, algorithm, objective):
 @pytest.mark.parametrize(
     ("name", "papers_rounds"), [("case22", 3098), ("case69", 2386), ("case85", 4842), ("case141", 2690)]
 )
+@pytest.mark.slow
 def test_the_papers_feeders_take_fewer_rounds_than_in_the_paper(algorithm, name, papers_rounds):
     assert assert_optimal(load_feeder(name), algorithm, "cost").iterations < papers_rounds
 

@@ -72,6 +72,7 @@ def test_no_search_over_opendss_flows_does_better(objective):
     assert found.fun * (1 - 1e-3) < result.value < found.fun * (1 + 1e-5)  # the search stops a little short
 
 
+@pytest.mark.slow
 def test_daemons_give_the_same_answer_and_a_message_is_one_datagram(tmp_path):
     alone = solve(MIXED, objective="loss")
     spread = solve(MIXED, objective="loss", edge="grid,fork,works,drop,house", pcap=tmp_path / "x.pcap")

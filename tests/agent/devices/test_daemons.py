@@ -168,6 +168,7 @@ async def test_with_carry_on_the_rest_are_degraded_and_a_pi_alone_follows_the_cu
     await until(lambda: server.command()[1] == pytest.approx(-0.22 * 450, abs=1))
 
 
+@pytest.mark.slow
 async def test_a_dry_run_shows_the_answer_and_writes_nothing_and_the_log_has_times(lab, farm):
     server = await farm("sunspec704", Control(write=True, period_s=60), traits=["small_nameplate"])
     done = await to_thread(host, "run", lab.file, "--dry-run", "--curtail")
@@ -178,6 +179,7 @@ async def test_a_dry_run_shows_the_answer_and_writes_nothing_and_the_log_has_tim
     assert re.search(r"^\d{4}-\d\d-\d\dT\d\d:\d\d:\d\d[+-]\d{4} opf-agent .* is listening", lab.log(0), re.M)
 
 
+@pytest.mark.slow
 async def test_status_tells_written_from_following(lab, farm):
     server = await farm("modbus", Control(write=True, period_s=60, response_s=0.1))
     for obeys, state in ((True, " following"), (False, "not following")):

@@ -92,6 +92,7 @@ async def gateway():
     transport.close()
 
 
+@pytest.mark.slow
 async def test_a_real_daemon_reads_writes_and_shows_the_example(lab, install, gateway):
     common = {"driver": "text", "address": "127.0.0.1", "port": gateway.transport.get_extra_info("sockname")[1]}
     meter = common | {"channel": 3, "bus": "farm", "reads": ["load_kw"]}

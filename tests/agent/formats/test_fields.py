@@ -10,7 +10,7 @@ import pytest
 from tests.support import ROOT
 
 NEW_FIELDS = {  # by the last field of each row
-    "    shunt_loss_kw:": 'height_m: Annotated[float, Plausible(0, 9000, "It is in metres.", no_limit=inf)] = 0.0',
+    "    max_unbalance:": 'height_m: Annotated[float, Plausible(0, 9000, "It is in metres.", no_limit=inf)] = 0.0',
     "    angle_max_deg:": 'laid: Annotated[str, OneOf(("overhead", "buried"))] = "overhead"',
     "    q_max_points:": "rented: bool = False",
     "    idle_kw:": "cycles: Positive = 5000.0",

@@ -101,6 +101,7 @@ def test_a_port_in_use(lab):
 
 @pytest.mark.skipif(not Path("/proc/self/task").exists(), reason="finds the daemons through /proc")
 @pytest.mark.parametrize("how", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
+@pytest.mark.slow
 def test_no_daemon_outlives_the_host(how):
     command = [BIN / "opf-host", "solve", "case22", "--algorithm", "pds", "--edge", "4,9", "--pace-ms", "50"]
     process = subprocess.Popen(command, stderr=subprocess.PIPE, preexec_fn=lambda: signal.signal(2, signal.SIG_DFL))

@@ -37,6 +37,7 @@ def dealt(feeder, dice):
 
 
 @pytest.mark.parametrize(("seeds", "experiments"), [(12, 4), pytest.param(30, 50, marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_experiments_follow_each_other_through_faults_and_never_mix(seeds, experiments, simulate):
     """Most have the same buses and lines, so that only the hand-over tells their loads apart."""
     happened = Counter()

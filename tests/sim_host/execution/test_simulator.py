@@ -39,7 +39,7 @@ def sweep(seeds):
     return sum((t.happened for t in trials), Counter())
 
 
-@pytest.mark.parametrize("first", [0, 100, 200])
+@pytest.mark.parametrize("first", [0, *(pytest.param(n, marks=pytest.mark.slow) for n in (100, 200))])
 def test_no_wrong_answer_and_every_run_finishes(first):
     happened = sweep(range(first, first + 100))
     assert all(
@@ -69,6 +69,7 @@ def test_it_catches_a_receiver_that_takes_data_out_of_order(monkeypatch):
     assert any(trial(seed).problem for seed in range(30))
 
 
+@pytest.mark.slow
 def test_it_catches_a_sender_that_forgets_its_last_packet(monkeypatch):
     finish = Exchange.finish
     monkeypatch.setattr(Exchange, "finish", lambda self: (finish(self), _forget(self)))
@@ -99,7 +100,7 @@ def test_a_partition_that_heals_is_waited_out_and_one_that_lasts_names_the_link(
     assert line.to_bus in outcome.message
 
 
-@pytest.mark.parametrize("seed", range(20))
+@pytest.mark.parametrize("seed", [*range(6), *(pytest.param(n, marks=pytest.mark.slow) for n in range(6, 20))])
 def test_without_a_host_every_daemon_ends_up_with_its_set_point(seed, simulate):
     testbed = bed([(bus.id,) for bus in SMALL.buses], host=None, schedule=Schedule(20.0, Settings()))
     simulator = simulate(testbed, replace(Faults.drawn(random.Random(seed)), restarts=3, delay=0.002), seed)

@@ -142,6 +142,7 @@ def voltages_of_the_day(dss, script):
 
 
 @pytest.mark.parametrize("element", NO_EFFECT)
+@pytest.mark.slow
 def test_neither_opendss_nor_a_plan_heeds_it(dss, tmp_path, element):
     edited = CIRCUIT + "".join(f"Edit {name} {edit}\n" for name, edit in edits(NO_EFFECT) if name == element)
     assert voltages_of_the_day(dss, edited) == pytest.approx(voltages_of_the_day(dss, CIRCUIT), abs=1e-8)

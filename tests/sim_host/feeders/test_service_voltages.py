@@ -66,6 +66,7 @@ def test_the_voltage_objective_says_that_it_is_to_ground(tmp_path):
 
 
 @pytest.mark.parametrize("plant", ["opendss", "own"])
+@pytest.mark.slow
 def test_a_closed_loop_holds_the_voltage_to_the_neutral(tmp_path, plant):
     (tmp_path / "c.dss").write_text(FOUR_WIRES)
     if plant == "own":

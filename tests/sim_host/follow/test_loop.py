@@ -138,6 +138,7 @@ def test_an_interrupt_keeps_the_steps_and_leaves_a_report_and_no_daemon(tmp_path
     assert not any(Path("/proc", pid).exists() for pid in daemons)
 
 
+@pytest.mark.slow
 def test_a_restart_in_the_same_folder_keeps_each_earlier_record(tmp_path):
     scenario, out = noon(tmp_path, 3, ""), tmp_path / "out"
     for steps in (3, 2, 1):

@@ -115,6 +115,7 @@ def test_a_balanced_feeder_is_safe_at_every_corner_and_no_wider(ties):
     assert (min(found), max(found)) == pytest.approx((0.95, 1.05), abs=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("rule", "four_wire"), [("proportional", True), ("equal", False), ("total", False)])
 def test_the_width_is_that_of_ipopt_with_every_corner(tmp_path, rule, four_wire):
     pytest.importorskip("casadi")

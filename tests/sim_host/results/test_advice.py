@@ -26,6 +26,7 @@ def circuit(tmp_path):
     return write
 
 
+@pytest.mark.slow
 def test_default_limits_are_named_and_the_printed_command_solves(circuit):
     done = host("solve", circuit(), "--objective", "loss")
     assert done.returncode == 1

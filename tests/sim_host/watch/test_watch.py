@@ -18,6 +18,7 @@ FEEDER = ROOT / "configs/small-feeder.yaml"
 needs_promtool = pytest.mark.skipif(shutil.which("promtool") is None, reason="needs promtool")
 
 
+@pytest.mark.slow
 def test_the_page_follows_a_run_beside_it_and_a_pi_that_dies(lab, tmp_path):
     lab.deploy("case22", [[4], [9]], names=["ada", "bob"])
     lab.start()
