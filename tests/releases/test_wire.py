@@ -75,9 +75,7 @@ def assert_same_status(today, then, ignore=PASSING):
 
 
 @releases(since="0.2")
-@pytest.mark.parametrize(
-    "ages", ["old old old", *(pytest.param(ages, marks=pytest.mark.slow) for ages in ("old new old", "new old new"))]
-)
+@pytest.mark.parametrize("ages", ["old old old", "old new old", "new old new"])
 @pytest.mark.slow
 def test_todays_host_hands_old_daemons_other_feeders_plans_and_meshes(release, copy, ages):
     assert_same_experiments(release, copy, ages, host_json)
