@@ -38,6 +38,7 @@ CONVEXITY_FIRST, CONVEXITY_RISE, CONVEXITY_FALL, CONVEXITY_MOST = 1e-4, 8.0, 3.0
 RESIDUAL_SLACK = 100.0  # residuals may be this many times the tolerance on the gap
 IDLE_STEPS = 3  # with a settled value, after which a point that drifts along a flat valley is accepted
 IDLE_STEPS_INEXACT = 9  # the same, while the drift still leaves the constraints less exact than the tolerance
+NEGLIGIBLE = 1e-6  # a primal residual that is too small to be worth those further steps
 FEASIBLE = 1e-7  # a primal residual, or an excess over a limit, that counts as none
 FLOW_FOUND = 1e-5  # a primal residual that shows that a power flow exists
 
@@ -213,7 +214,8 @@ class StepControl:
         settled = max(now.gap, abs(now.value - before.value)) <= self._tolerance * self._size()
         idle = settled and self.residual() <= RESIDUAL_SLACK * self._tolerance
         self._idle_steps = self._idle_steps + 1 if idle else 0
-        enough = IDLE_STEPS if now.primal <= self._tuning.primal_slack * self._tolerance else IDLE_STEPS_INEXACT
+        is_exact = now.primal <= max(self._tuning.primal_slack * self._tolerance, NEGLIGIBLE)
+        enough = IDLE_STEPS if is_exact else IDLE_STEPS_INEXACT
         if sound and (self.residual() <= self._tolerance or self._idle_steps >= enough):
             return Order.SOLVED
         if self._warm:  # the last answer may be a poor guide to this one; if so, start flat
