@@ -62,7 +62,10 @@ def solve_once(site: RunSite) -> Result:
 
         choice = choose_positions(feeder, unmoved, measured, settings, options.compiled, publish)
         testbed = replace(testbed, feeder=choice.chosen)
-    solution = Runner(testbed, settings, transport, partition, to_all(publish, watchers)).once(purpose)
+    # Nothing here moves a tap, and set-points that count on a moved one could break a limit.
+    withheld = purpose is Purpose.CONTROL and testbed.writes and choice is not None and choice.moves
+    runner = Runner(testbed, settings, transport, partition, to_all(publish, watchers))
+    solution = runner.once(Purpose.DRY_RUN if withheld else purpose)
     stays = "{} stays where the file has it, because no device takes its positions. " + LIST_IT
     fixed = {name: Restriction("no device", stays.format(name)) for name in unmoved}
     solution.answers.readings = solution.answers.readings.updated(Readings(restrictions=fixed))
@@ -70,6 +73,11 @@ def solve_once(site: RunSite) -> Result:
         solution.notes.append(f"maxtapchange=0 holds {some(list(feeder.fixed_taps))} where the file has it.")
     if purpose is Purpose.DRY_RUN:
         solution.notes.append("This was a dry run, so nothing was written.")
+    if withheld:
+        solution.notes.append(
+            "No set-point was written, because these count on taps or capacitors that must be moved first. "
+            "Move them, put their new positions in the feeder file, and run again."
+        )
     result = as_result(solution)
     return outputs.write(choice.given, choice.added_to(result)) if choice else outputs.write(feeder, result)
 

@@ -20,6 +20,7 @@ from sim_host.taps.search import search
 from sim_host.taps.trials import Trials, at_positions, positions_of
 
 MOST_DEVICES = 24
+SAME_POSITION = 1e-3  # of a step, as a file may give a tap with few digits
 
 
 @dataclass(frozen=True)
@@ -29,6 +30,12 @@ class Choice:
     continuous_value: float | None
     trials: int
     seconds: float
+
+    @property
+    def moves(self) -> bool:
+        """Whether any position differs from the file's."""
+        pairs = zip(positions_of(self.given), positions_of(self.chosen), strict=True)
+        return any(abs(old - new) > SAME_POSITION for old, new in pairs)
 
     def added_to(self, result: Result) -> Result:
         """`result` is that of the chosen feeder."""
